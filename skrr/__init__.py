@@ -1,0 +1,29 @@
+"""scikit-learn estimators for randomized answers, ordinal outcomes and dependent logits."""
+
+from skrr import datasets, designs, preprocessing
+from skrr._packaging import publish
+from skrr._results import HypothesisTest, Summary
+from skrr._warnings import (
+    ApproximationWarning,
+    BoundaryWarning,
+    DesignWarning,
+    IdentificationWarning,
+    LabelWarning,
+)
+from skrr.models._logistic import RRLogisticRegression
+
+__version__ = "0.1.0"
+__all__ = [
+    "ApproximationWarning",
+    "BoundaryWarning",
+    "DesignWarning",
+    "HypothesisTest",
+    "IdentificationWarning",
+    "LabelWarning",
+    "RRLogisticRegression",
+    "Summary",
+    "datasets",
+    "designs",
+    "preprocessing",
+]
+publish(__name__)

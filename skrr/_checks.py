@@ -1,0 +1,59 @@
+"""Checks of single arguments. Each error names the argument, the value and what is allowed."""
+
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Require one of a few strings, or None where it is among them."""
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise ValueError(f"{name} must be one of {listing(choices, 12)}; got {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Require a whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+
+
+def check_number(name: str, value: Any, *, positive: bool = False) -> None:
+    """Require a finite number that is not negative."""
+    if not _is_finite(value) or value < 0 or (positive and value == 0):
+        bound = "above 0" if positive else "of at least 0"
+        raise ValueError(f"{name} must be a finite number {bound}; got {value!r}.")
+
+
+def check_probability(name: str, value: Any, *, strict: bool = False) -> None:
+    """Require a number in [0, 1], or in (0, 1) if strict."""
+    if _is_finite(value) and (0 < value < 1 if strict else 0 <= value <= 1):
+        return
+    bounds = "strictly between 0 and 1" if strict else "between 0 and 1"
+    is_percentage = _is_finite(value) and 1 < value <= 100
+    hint = f" For {float(value):g}%, write {float(value) / 100:g}." if is_percentage else ""
+    raise ValueError(f"{name} must be a probability {bounds}; got {value!r}.{hint}")
+
+
+def listing(values: Iterable[Any], most: int = 8) -> str:
+    """Quote values for a message, and cut a long list short."""
+    items = list(values)
+    shown = ", ".join(repr(v.item() if isinstance(v, np.generic) else v) for v in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def n_rows(count: Any) -> str:
+    """Spell a number of rows for a message."""
+    return "1 row" if count == 1 else f"{int(count):,} rows"
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)

@@ -1,0 +1,1 @@
+"""Tables, labels, weights and designs as users give them, turned into plain arrays."""

@@ -1,0 +1,240 @@
+"""The design of each row, whether one design serves all rows or columns of X describe them.
+
+Design columns ``c_0 .. c_(K-1), d`` stand for ``P(answer = a | truth = k) = c_a + d * (a == k)``.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from skrr._checks import listing, n_rows
+from skrr._inputs.labels import encode
+from skrr._inputs.vectors import as_numbers
+from skrr._typing import Array, Data
+from skrr.designs import Design, Direct
+from skrr.designs._base import as_codes, balanced_indicators
+
+_TOLERANCE = 1e-6  # leaves room for float32
+
+
+class RowDesigns(ABC):
+    """What the designs say about each row. Rows are on the last axis of every array."""
+
+    n_classes: int
+    #: None for continuous answers.
+    n_answers: int | None
+
+    @abstractmethod
+    def likelihood(self, answers: Array) -> Array:
+        """Return P(answer | truth), shape (K, n), of coded answers."""
+
+    @abstractmethod
+    def chances(self, rows: slice) -> Array:
+        """Return P(answer | truth) of every answer, shape (answers, K, rows or 1)."""
+
+    @abstractmethod
+    def indicators(self, answers: Array, *, bounded: bool = False) -> Array:
+        """Return unbiased estimates, shape (K, n), of whether each class is the truth."""
+
+    @abstractmethod
+    def take(self, rows: Array) -> "RowDesigns":
+        """Return the designs of some rows."""
+
+    @property
+    def answers_are_labels(self) -> bool:
+        """Whether an answer names a class, as opposed to being a count or a number."""
+        return self.n_answers == self.n_classes
+
+    def encode(self, y: Array, categories: Array, name: str = "y") -> Array:
+        """Return the answers as the design codes them."""
+        if self.answers_are_labels:
+            return encode(y, categories, name)
+        return as_numbers(name, y) if self.n_answers is None else as_codes(name, y, self.n_answers)
+
+    def answer_proba(self, truth: Array) -> Array:
+        """Turn probabilities of the truth, shape (K, n), into those of the answers."""
+        self.require_discrete("The chance of each answer")
+        return np.einsum("akn,kn->an", self.chances(slice(None)), truth)
+
+    def require_discrete(self, what: str) -> None:
+        """Refuse something that sums over the possible answers."""
+        if self.n_answers is None:
+            raise ValueError(
+                f"{what} needs discrete answers, but those of a Franklin design are continuous: "
+                "there is no list of possible answers to sum over."
+            )
+
+
+class OneDesign(RowDesigns):
+    """The same design for all rows."""
+
+    def __init__(self, design: Design, n_classes: int) -> None:
+        self.design = design._sized(n_classes)
+        if self.design._n_classes != n_classes:
+            raise ValueError(
+                f"design must have {n_classes} classes here; got {design}, which has "
+                f"{design._n_classes}. RROrdinalRegression and RRClassifier take any number."
+            )
+        self.n_classes, self.n_answers = n_classes, self.design._n_answers
+
+    def likelihood(self, answers: Array) -> Array:
+        if self.n_answers is not None:
+            return self.design._table().take(answers, axis=1)
+        densities = np.ascontiguousarray(self.design.likelihood(answers).T)
+        impossible = ~(densities.any(axis=0) & np.isfinite(densities).all(axis=0))
+        if impossible.any():
+            raise ValueError(
+                f"{self.design} cannot give the answers {listing(np.unique(answers[impossible]))} "
+                f"({n_rows(impossible.sum())}). Remove missing-value codes, or correct the design."
+            )
+        return densities
+
+    def chances(self, rows: slice) -> Array:
+        return self.design._table().T[:, :, None]
+
+    def indicators(self, answers: Array, *, bounded: bool = False) -> Array:
+        if bounded:
+            return balanced_indicators(self.likelihood(answers).T, self.design._table()).T
+        return self.design._indicators(answers).T
+
+    def take(self, rows: Array) -> RowDesigns:
+        return self
+
+
+class DesignColumns(RowDesigns):
+    """A design for each row, from columns of shape (n, K + 1)."""
+
+    def __init__(self, columns: Array) -> None:
+        self.columns = columns
+        self.n_classes = self.n_answers = columns.shape[1] - 1
+
+    def likelihood(self, answers: Array) -> Array:
+        chances = np.tile(self._forced(answers), (self.n_classes, 1))
+        chances[answers, np.arange(len(answers))] += self.columns[:, -1]
+        return _snap(chances)
+
+    def chances(self, rows: slice) -> Array:
+        part = np.ascontiguousarray(self.columns[rows].T, dtype=float)
+        return _snap(part[:-1, None] + np.eye(self.n_classes)[:, :, None] * part[-1])
+
+    def answer_proba(self, truth: Array) -> Array:
+        return np.clip(self.columns[:, :-1].T + self.columns[:, -1] * truth, 0, 1)
+
+    def indicators(self, answers: Array, *, bounded: bool = False) -> Array:
+        is_answer = answers == np.arange(self.n_classes)[:, None]
+        return (is_answer - self.columns[:, :-1].T) / self.columns[:, -1]
+
+    def take(self, rows: Array) -> RowDesigns:
+        return DesignColumns(self.columns[rows])
+
+    def _forced(self, answers: Array) -> Array:
+        return self.columns[np.arange(len(answers)), answers].astype(float)
+
+
+class DesignList(RowDesigns):
+    """One of a few designs for each row, all with the same classes and kind of answers."""
+
+    def __init__(self, designs: Sequence[OneDesign], codes: Array) -> None:
+        self.designs, self.codes = designs, codes
+        self.n_classes, self.n_answers = designs[0].n_classes, designs[0].n_answers
+        if any(design.n_answers != self.n_answers for design in designs):
+            raise ValueError(
+                "The designs of one data set must have the same possible answers; got "
+                f"{listing(design.design for design in designs)}. Analyse them separately."
+            )
+
+    def likelihood(self, answers: Array) -> Array:
+        return self._gather(lambda design, rows: design.likelihood(answers[rows]))
+
+    def chances(self, rows: slice) -> Array:
+        tables = np.concatenate([design.chances(rows) for design in self.designs], axis=2)
+        return tables[:, :, self.codes[rows]]
+
+    def indicators(self, answers: Array, *, bounded: bool = False) -> Array:
+        return self._gather(lambda design, rows: design.indicators(answers[rows], bounded=bounded))
+
+    def take(self, rows: Array) -> RowDesigns:
+        return DesignList(self.designs, self.codes[rows])
+
+    def _gather(self, compute: Any) -> Array:
+        result = np.empty((self.n_classes, len(self.codes)))
+        for code, design in enumerate(self.designs):
+            rows = np.flatnonzero(self.codes == code)
+            result[:, rows] = compute(design, rows)
+        return result
+
+
+def check_design(design: Any, *, columns: bool = True) -> Design | None:
+    """Return the design object, or None for ``"columns"``."""
+    if design is None:
+        return Direct()
+    if isinstance(design, Design):
+        return design
+    if columns and isinstance(design, str) and design == "columns":
+        return None
+    also = ', "columns" after a DesignEncoder,' if columns else ""
+    raise ValueError(
+        f"design must be a design such as skrr.designs.Warner(0.7){also} or None for direct "
+        f"answers; got {design!r}."
+    )
+
+
+def distinct_designs(design: Data, n: int) -> tuple[list[Design], Array]:
+    """Read one design, or one for each of `n` answers, as distinct designs and a code a row."""
+    if isinstance(design, str) or not np.iterable(design):
+        design, codes = [design], np.zeros(n, dtype=np.intp)
+    else:
+        design = list(design)
+        if len(design) != n:
+            raise ValueError(
+                f"design must be one design, or one for each of the {n:,} answers; "
+                f"got {len(design):,}."
+            )
+        codes = np.arange(n)
+    distinct: dict[Any, int] = {}
+    by_identity: dict[int, int] = {}
+    for item in design:
+        if id(item) not in by_identity:
+            checked = check_design(item, columns=False)
+            by_identity[id(item)] = distinct.setdefault(checked, len(distinct))
+    return list(distinct), np.array([by_identity[id(item)] for item in design])[codes]
+
+
+def listed_designs(designs: list[Design], codes: Array, n_classes: int) -> RowDesigns:
+    """Join the result of `distinct_designs`."""
+    sized = [OneDesign(design, n_classes) for design in designs]
+    return sized[0] if len(sized) == 1 else DesignList(sized, codes)
+
+
+def design_column_names(n_classes: int, prefix: str = "") -> list[str]:
+    """Return the names of one set of design columns."""
+    return [f"{prefix}c_{k}" for k in range(n_classes)] + [f"{prefix}d"]
+
+
+def find_design_columns(names: Sequence[str]) -> list[list[int]]:
+    """Return the positions of each set of design columns; a set with no prefix comes first."""
+    position = {name: j for j, name in enumerate(names)}
+    prefixes = [name.removesuffix("c_0") for name in names if name.endswith("c_0")]
+    found = []
+    for prefix in sorted(prefixes, key=lambda prefix: bool(prefix.rpartition("__")[2])):
+        n_classes = 1
+        while f"{prefix}c_{n_classes}" in position:
+            n_classes += 1
+        if n_classes > 1 and f"{prefix}d" in position:
+            found.append([position[name] for name in design_column_names(n_classes, prefix)])
+    return found
+
+
+def invalid_design_rows(columns: Array) -> Array:
+    """Return which rows of design columns describe no design."""
+    lowest, d = columns[:, :-1].min(axis=1), columns[:, -1]
+    sums = columns @ np.ones(columns.shape[1])
+    negative = np.minimum(lowest, lowest + d) < -_TOLERANCE
+    return negative | (np.abs(d) < 1e-9) | (np.abs(sums - 1) > _TOLERANCE)
+
+
+def _snap(chances: Array) -> Array:
+    """Restore the zeros that rounding in ``c + d`` has left slightly negative."""
+    return np.maximum(chances, 0, out=chances)

@@ -1,0 +1,158 @@
+"""Likelihoods that depend on the parameters through a few linear predictors of each row.
+
+A subclass gives one row's log-likelihood and its derivatives in the predictors. The chain rule,
+the sums over blocks and the expected information are done here.
+"""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from skrr._likelihoods.layout import Layout
+from skrr._numerics.blocks import Features, block_sum, row_blocks
+from skrr._numerics.newton import Evaluation, Objective
+from skrr._typing import Array
+
+#: P(answer | truth) of every answer for some rows, shape (answers, K, rows or 1).
+Chances = Callable[[slice], Array]
+
+
+class RowTerms(NamedTuple):
+    """Log-likelihoods (b,), scores (m, b) and informations (m, m, b) in m predictors."""
+
+    value: Array
+    score: Array
+    information: Array
+
+
+class Likelihood(Objective):
+    """An objective that is a sum over independent rows or groups."""
+
+    #: The weight of each independent unit.
+    weights: Array
+
+    @abstractmethod
+    def unit_scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield some units and their unweighted scores, shape (n_params, units)."""
+
+    def observed(self, params: Array) -> Evaluation:
+        """Evaluate with the exact observed information, which `evaluate` may approximate."""
+        return self.evaluate(params)
+
+    def expected(self, params: Array) -> Evaluation:
+        """Evaluate with the expected information."""
+        raise NotImplementedError
+
+
+class IndexLikelihood(Likelihood):
+    """The weighted sum of row log-likelihoods that depend on linear predictors.
+
+    Parameters
+    ----------
+    features, layout
+        The columns, and how they form the predictors.
+    data : ndarray of shape (..., n)
+        What `terms` needs of each row: mostly P(answer | truth) of the answer given.
+    chances : callable, optional
+        The same for every possible answer. The expected information needs it.
+    """
+
+    def __init__(
+        self,
+        features: Features,
+        layout: Layout,
+        data: Array,
+        chances: Chances | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.features, self.layout, self.data = features, layout, data
+        self.chances, self.n_jobs = chances, n_jobs
+        self.blocks, self.weights = features.blocks, features.weights
+        self.total, self.n_rows = features.total, features.n_rows
+        owned = [np.flatnonzero(row) for row in layout.enters]
+        self._params = [as_slice(j) for j in owned]
+        self._columns = [as_slice(layout.columns[j]) for j in owned]
+
+    @abstractmethod
+    def terms(self, eta: Array, data: Array) -> RowTerms:
+        """Return the terms of some rows, given their predictors, shape (m, b)."""
+
+    def expected_terms(self, eta: Array, rows: slice) -> RowTerms:
+        """Return the terms with information ``sum over answers of P(answer) score score'``."""
+        assert self.chances is not None
+        information: Array = np.zeros(())
+        for data in self.chances(rows):
+            value, score, _ = self.terms(eta, np.broadcast_to(data, (len(data), eta.shape[1])))
+            root = np.where(value > -np.inf, np.exp(value / 2) * score, 0)
+            information = information + root[:, None] * root
+        return self.terms(eta, self.data[..., rows])._replace(information=information)
+
+    def evaluate(self, params: Array) -> Evaluation:
+        return self._sum(params, lambda eta, rows: self.terms(eta, self.data[..., rows]))
+
+    def expected(self, params: Array) -> Evaluation:
+        with np.errstate(all="ignore"):
+            return self._sum(params, self.expected_terms)
+
+    def unit_scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
+        matrix = self.coefficients(params)
+        for rows in self.blocks:
+            block = self.features.block(rows)
+            score = self.terms(matrix @ block, self.data[..., rows]).score
+            yield rows, self.layout.enters.T @ score * block[self.layout.columns]
+
+    def reach(self, step: Array, enough: float) -> float:
+        matrix = self.coefficients(step)
+        bound = float((np.abs(matrix) @ self.features.span).max())
+        if bound <= enough:
+            return bound
+        return max(float(np.abs(matrix @ self.features.block(rows)).max()) for rows in self.blocks)
+
+    def thinned(self) -> Self | None:
+        step = self.n_rows // max(4096, 100 * len(self.layout.columns))
+        if step < 6:
+            return None
+        # Surveys repeat their questions with some period. A large prime step meets all of them.
+        step = max(prime for prime in (7, 11, 17, 23, 47, 97, 199) if prime <= max(step, 7))
+        subsample = copy.copy(self)
+        subsample.blocks = row_blocks(self.n_rows, step=step)
+        subsample.total = float(self.weights[::step].sum())
+        subsample.n_rows = len(self.weights[::step])
+        return subsample
+
+    def coefficients(self, params: Array) -> Array:
+        """Return the matrix that turns a block of features into its predictors."""
+        return self.layout.coefficients(params, len(self.features.shift))
+
+    def assemble(self, block: Array, weights: Array, terms: RowTerms) -> tuple[Array, Array]:
+        """Carry the score and information of a block from the predictors to the parameters."""
+        size = len(self.layout.columns)
+        score, information = np.empty(size), np.empty((size, size))
+        parts = [block[columns] for columns in self._columns]
+        for m, (own, part) in enumerate(zip(self._params, parts, strict=True)):
+            score[own] = part @ (weights * terms.score[m])
+            for k, (other, columns) in enumerate(zip(self._params[: m + 1], parts, strict=False)):
+                information[own, other] = (part * (weights * terms.information[m, k])) @ columns.T
+                if k < m:
+                    information[other, own] = information[own, other].T
+        return score, information
+
+    def _sum(self, params: Array, terms_of: Callable[[Array, slice], RowTerms]) -> Evaluation:
+        matrix = self.coefficients(params)
+
+        def block_terms(rows: slice) -> tuple[float, Array, Array]:
+            block, weights = self.features.block(rows), self.weights[rows]
+            terms = terms_of(matrix @ block, rows)
+            return weights @ terms.value, *self.assemble(block, weights, terms)
+
+        return Evaluation(*block_sum(block_terms, self.blocks, self.n_jobs))
+
+
+def as_slice(indices: Array) -> slice | Array:
+    """Return adjacent indices as a slice, which selects without copying."""
+    if len(indices) and (np.diff(indices) == 1).all():
+        return slice(indices[0], indices[-1] + 1)
+    return indices

@@ -1,0 +1,60 @@
+"""A yes/no truth with P(truth = yes) = F(eta).
+
+With L0 and L1 the chances of the answer under a true no and a true yes::
+
+    p = L0 (1 - F) + L1 F
+    s = (log p)'  = (L1 - L0) f / p
+    s'            = s (r - s),    where r = (log f)'
+"""
+
+from typing import Any
+
+import numpy as np
+
+from skrr._likelihoods.base import IndexLikelihood, RowTerms
+from skrr._numerics.links import Link
+from skrr._typing import Array
+
+# Below this a probability is near underflow, and its row is worked out in logs.
+TINY = 1e-280
+
+
+def binary_terms(link: Link, eta: Array, no: Array, yes: Array) -> tuple[Array, Array, Array]:
+    """Return log p, s and r, given L0 and L1 in any shape that broadcasts with eta."""
+    cdf, sf, pdf = link.evaluate(eta)
+    p = no * sf + yes * cdf
+    if p.min() > TINY:
+        return np.log(p), (yes - no) * pdf / p, link.slope(eta, cdf)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        log_cdf, log_sf, log_pdf = link.logs(eta)
+        value = np.logaddexp(np.log(no) + log_sf, np.log(yes) + log_cdf)
+        return value, (yes - no) * np.exp(log_pdf - value), link.slope(eta, cdf)
+
+
+def answer_informations(link: Link, eta: Array, chances: Array) -> tuple[Array, Array]:
+    """Return p s**2 and s for each possible answer. The first sums to the expected information."""
+    cdf, sf, pdf = link.evaluate(eta)
+    no, yes = chances[:, 0], chances[:, 1]
+    change = (yes - no) * pdf
+    score = change / np.maximum(no * sf + yes * cdf, TINY)
+    return change * score, score
+
+
+class BinaryLikelihood(IndexLikelihood):
+    """The likelihood of one predictor; `data` holds L0 and L1."""
+
+    def __init__(self, link: Link, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.link = link
+        # An answer that rules out one truth is an ordinary observation.
+        self.concave = link.log_concave and not (self.data[0] * self.data[1]).any()
+
+    def terms(self, eta: Array, data: Array) -> RowTerms:
+        value, score, slope = binary_terms(self.link, eta, data[0], data[1])
+        return RowTerms(value[0], score, (score * (score - slope))[None])
+
+    def expected_terms(self, eta: Array, rows: slice) -> RowTerms:
+        assert self.chances is not None
+        value, score, _ = binary_terms(self.link, eta, *self.data[:, rows])
+        parts, _ = answer_informations(self.link, eta, self.chances(rows))
+        return RowTerms(value[0], score, parts.sum(axis=0)[None, None])

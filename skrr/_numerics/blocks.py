@@ -1,0 +1,101 @@
+"""Sums over blocks of rows, which keep temporaries in cache and memory flat."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import effective_n_jobs
+from scipy import sparse
+
+from skrr._typing import Array, Data
+
+BLOCK_ROWS = 4096
+_CACHE_BYTES = 32 * 2**20
+
+Block = TypeVar("Block")
+
+
+def row_blocks(n: int, size: int = BLOCK_ROWS, step: int = 1) -> list[slice]:
+    """Split every `step`-th of `n` rows into slices of `size` rows."""
+    return [slice(i, min(i + size * step, n), step) for i in range(0, n, size * step)]
+
+
+def block_sum(
+    terms: Callable[[Block], Sequence[Any]], blocks: Sequence[Block], n_jobs: int | None = None
+) -> list[Any]:
+    """Add up each of the terms over the blocks, in an order that `n_jobs` does not change."""
+    workers = 1 if n_jobs is None else min(effective_n_jobs(n_jobs), len(blocks))
+    if workers == 1:
+        return _add(map(terms, blocks))
+    errors: dict[str, Any] = dict(np.geterr())
+
+    def in_thread(block: Block) -> Sequence[Any]:
+        with np.errstate(**errors):  # numpy keeps this setting for each thread
+            return terms(block)
+
+    with ThreadPoolExecutor(workers) as pool:
+        return _add(pool.map(in_thread, blocks))
+
+
+def _add(parts: Any) -> list[Any]:
+    total = list(next(parts))
+    for part in parts:
+        total = [a + b for a, b in zip(total, part, strict=True)]
+    return total
+
+
+def dense(values: Data) -> Array:
+    """Return an array for an array or a sparse matrix."""
+    return values.toarray() if sparse.issparse(values) else values
+
+
+class Features:
+    """Weighted rows of features, served in centred blocks without a copy of the whole.
+
+    Column 0 is the intercept's, so feature j is column j + 1.
+
+    Attributes
+    ----------
+    shift : ndarray of shape (1 + p,)
+        What was subtracted from each column.
+    gram : ndarray of shape (1 + p, 1 + p)
+        Weighted mean products of the shifted columns.
+    span : ndarray of shape (1 + p,)
+        The largest magnitude in each shifted column.
+    """
+
+    def __init__(self, values: Data, weights: Array, *, center: bool = True) -> None:
+        self.values, self.weights = values, weights
+        self.n_rows, width = values.shape[0], values.shape[1] + 1
+        self.total = float(weights.sum())
+        self.blocks = row_blocks(self.n_rows)
+        self._cache: dict[tuple[int, int, int], Array] = {}
+        self._caches = 8 * self.n_rows * width <= _CACHE_BYTES
+        self.shift, self.span = np.zeros(width), np.zeros(width)
+        if center:
+            (sums,) = block_sum(lambda rows: [values[rows].T @ weights[rows]], self.blocks)
+            self.shift[1:] = sums / self.total
+        self.gram = block_sum(self._survey, self.blocks)[0] / self.total
+        # A column that varies by rounding alone is constant.
+        constant = self.span < 1e-14 * np.abs(self.shift)
+        self.gram[constant] = self.gram[:, constant] = 0
+
+    def block(self, rows: slice) -> Array:
+        """Return the shifted columns of some rows, shape (1 + p, rows). Do not modify it."""
+        key = (rows.start, rows.stop, rows.step)
+        block = self._cache.get(key)
+        if block is None:
+            part = dense(self.values[rows])
+            block = np.empty((len(self.shift), len(part)))
+            block[0] = 1
+            block[1:] = part.T
+            block -= self.shift[:, None]
+            if self._caches:
+                self._cache[key] = block
+        return block
+
+    def _survey(self, rows: slice) -> list[Array]:
+        block = self.block(rows)
+        self.span = np.maximum(self.span, np.maximum(block.max(axis=1), -block.min(axis=1)))
+        return [(block * self.weights[rows]) @ block.T]

@@ -1,0 +1,156 @@
+"""The one solver: Newton's method with capped, halved steps and one rule for convergence.
+
+A point is a maximum when the remaining step is negligible and the information is well above
+zero in every direction. It is a runaway when nothing is left to gain although some direction
+has no information: there the likelihood is flat, or creeps towards a supremum at infinity.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skrr._numerics.coordinates import Coordinates
+from skrr._typing import Array
+
+MAX_ITERATIONS = 150
+# Information this small, for the whole sample, is a standard error of 1,000 on the link scale.
+NO_INFORMATION = 1e-6
+_STEP_TOLERANCE = 1e-5
+_GAIN_TOLERANCE = 1e-7
+_FIRST_CAP = 4.0
+_MAX_HALVINGS = 25
+
+
+class Evaluation(NamedTuple):
+    """An objective's value, its gradient, and minus its Hessian."""
+
+    value: float
+    score: Array
+    information: Array
+
+
+class Objective(ABC):
+    """A sum over weighted rows, to be maximised."""
+
+    #: The sum of the weights, and the number of rows.
+    total: float
+    n_rows: int
+    #: Whether there can be only one maximum.
+    concave = False
+    #: By how much the value may disagree with its gradient, relative to its size.
+    noise = 1e-13
+
+    @abstractmethod
+    def evaluate(self, params: Array) -> Evaluation:
+        """Return the value and derivatives. Impossible parameters may give NaN or -inf."""
+
+    def reach(self, step: Array, enough: float) -> float:
+        """Return how far a step moves any row's predictor, or a bound that is below `enough`."""
+        return float(np.abs(step).max(initial=0))
+
+    def thinned(self) -> "Objective | None":
+        """Return the objective on a subsample, if that gives a cheap starting point."""
+        return None
+
+    @property
+    def sample_size(self) -> float:
+        """The size by which tolerances scale: neither tiny weights nor huge ones distort it."""
+        return min(max(self.total, self.n_rows), 1e6)
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where a climb ended.
+
+    Attributes
+    ----------
+    curvatures, axes : ndarray of shape (n_free,) and (n_free, n_free)
+        Eigenvalues (rising) and eigenvectors of the information of a unit of weight.
+    n_flat : int
+        How many of the first axes have no finite maximum. Zero means converged.
+    beaten : bool
+        Whether some runaway reached a higher value than this finite maximum.
+    """
+
+    params: Array
+    value: float
+    curvatures: Array
+    axes: Array
+    n_flat: int
+    n_iter: int
+    beaten: bool = False
+
+    @property
+    def converged(self) -> bool:
+        """Whether this is a finite, well-conditioned maximum."""
+        return self.n_flat == 0
+
+
+def climb(objective: Objective, coordinates: Coordinates, start: Array) -> Maximum:
+    """Go uphill from `start` to the nearest maximum, or until the climb proves endless."""
+    # Trial steps may overflow. They are rejected by their value, so numpy need not warn.
+    with np.errstate(all="ignore"):
+        return _climb(objective, coordinates, start)
+
+
+def _climb(objective: Objective, coordinates: Coordinates, start: Array) -> Maximum:
+    basis, size, n_free = coordinates.basis, objective.sample_size, coordinates.n_free
+    params = coordinates.params(coordinates.locate(start))
+    here = objective.evaluate(params)
+    if not _is_finite(here):
+        return Maximum(params, -np.inf, np.zeros(n_free), np.eye(n_free), max(n_free, 1), 0)
+    if n_free == 0:
+        return Maximum(params, here.value, np.zeros(0), np.eye(0), 0, 0)
+
+    cap, floor = _FIRST_CAP, NO_INFORMATION / size
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        curvatures, axes = np.linalg.eigh(basis.T @ here.information @ basis / objective.total)
+        slopes = here.score @ basis @ axes / objective.total
+        # Where the surface curves upwards, shifting the whole spectrum keeps the step uphill.
+        moves = slopes / (curvatures + (max(-2 * curvatures[0], 0) + 1e-3 * floor))
+        gain = float(slopes @ moves)
+        if gain * size < _GAIN_TOLERANCE:
+            if abs(curvatures[0]) <= floor:
+                break
+            if curvatures[0] < 0:
+                moves[0] = 1.0  # a saddle point, which is left along its upward axis
+        step = basis @ (axes @ moves)
+        is_small = curvatures[0] > floor and moves @ moves < _STEP_TOLERANCE**2
+        if is_small and objective.reach(step, 1e-3) <= 1e-3:
+            return Maximum(params + step, here.value, curvatures, axes, 0, iteration)
+
+        reach = objective.reach(step, cap)
+        found = _line_search(objective, params, step * (cap / max(reach, cap)), here)
+        if found is None:
+            break
+        params, here, fraction = found
+        if reach > cap:
+            cap = 2 * cap if fraction == 1 else max(cap * fraction, _FIRST_CAP)
+    n_flat = max(int((curvatures <= 10 * floor).sum()), 1)
+    return Maximum(params, here.value, curvatures, axes, n_flat, iteration)
+
+
+def _line_search(
+    objective: Objective, params: Array, step: Array, here: Evaluation
+) -> tuple[Array, Evaluation, float] | None:
+    """Halve the step until it gains. A gain too small for the value to show is read off slopes."""
+    noise = objective.noise * abs(here.value)
+    slope, fraction = here.score @ step, 1.0
+    for _ in range(_MAX_HALVINGS):
+        trial = params + fraction * step
+        there = objective.evaluate(trial)
+        gain = there.value - here.value
+        if abs(gain) <= noise:
+            gain = fraction * (slope + there.score @ step) / 2
+        if gain >= 1e-4 * fraction * slope and _is_finite(there):
+            return trial, there, fraction
+        fraction /= 2
+    return None
+
+
+def _is_finite(evaluation: Evaluation) -> bool:
+    return bool(
+        np.isfinite(evaluation.value + evaluation.score.sum() + evaluation.information.sum())
+    )

@@ -1,0 +1,63 @@
+"""The search for the best finite maximum of a likelihood that may have several, or none."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from skrr._numerics.coordinates import Coordinates
+from skrr._numerics.newton import Maximum, Objective, climb
+from skrr._typing import Array
+
+# A maximum with less information than this in some direction may have rivals.
+_DOUBTFUL_INFORMATION = 2.0
+# Restarts stop after about this many multiplications for each Newton step, summed over restarts.
+_RESTART_WORK = 3e8
+_DISTANCES = (2.0, 6.0)
+
+
+def maximize(objective: Objective, coordinates: Coordinates, starts: Sequence[Array]) -> Maximum:
+    """Climb from the first start, and from many more if that ends somewhere doubtful.
+
+    A finite maximum is preferred to a runaway, even to a higher one.
+    """
+    first = climb(objective, coordinates, warm_start(objective, coordinates, starts[0]))
+    if objective.concave or coordinates.n_free == 0 or not _is_doubtful(objective, first):
+        return first
+    work = objective.n_rows * (coordinates.n_free + 10) ** 2 + coordinates.n_free**3
+    others = islice(_restarts(coordinates, starts, first), int(np.ceil(_RESTART_WORK / work)))
+    ends = [first, *(climb(objective, coordinates, start) for start in others)]
+
+    margin = 1e-7 * objective.total / objective.sample_size
+    candidates = [end for end in ends if end.converged] or ends
+    top = max(end.value for end in candidates)
+    best = next(end for end in candidates if end.value >= top - 100 * margin)
+    return replace(best, beaten=any(end.value > best.value + 1e4 * margin for end in ends))
+
+
+def warm_start(objective: Objective, coordinates: Coordinates, start: Array) -> Array:
+    """Spend the first, rough steps on a subsample."""
+    subsample = objective.thinned()
+    if subsample is None:
+        return start
+    rough = climb(subsample, coordinates, start)
+    return start if _is_doubtful(subsample, rough) else rough.params
+
+
+def _is_doubtful(objective: Objective, maximum: Maximum) -> bool:
+    rows = min(objective.total, objective.n_rows)
+    return not maximum.converged or bool((maximum.curvatures * rows < _DOUBTFUL_INFORMATION).any())
+
+
+def _restarts(coordinates: Coordinates, starts: Sequence[Array], first: Maximum) -> Iterator[Array]:
+    """Yield starting points, the most promising first."""
+    yield from starts[1:]
+    home = coordinates.locate(starts[0])
+    end = coordinates.locate(first.params)
+    away = (end - home) / max(float(np.linalg.norm(end - home)), 1e-12)
+    for distance in _DISTANCES:
+        yield coordinates.params(home + distance * away)
+        for axis in np.vstack([first.axes.T[:2], np.eye(coordinates.n_free)]):
+            for sign in (1, -1):
+                yield coordinates.params(home + sign * distance * axis)

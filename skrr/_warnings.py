@@ -1,0 +1,36 @@
+"""The warnings that skrr raises."""
+
+import inspect
+import os
+import warnings
+
+from sklearn.exceptions import ConvergenceWarning
+
+
+class BoundaryWarning(ConvergenceWarning):
+    """The likelihood has no finite maximum, or has it on the edge of what the model allows."""
+
+
+class IdentificationWarning(UserWarning):
+    """A column repeats others, or only the shape of the link determines a parameter."""
+
+
+class LabelWarning(UserWarning):
+    """Which label means yes, or the order of the labels, had to be assumed."""
+
+
+class DesignWarning(UserWarning):
+    """The answers contradict the design, or no device has the stated moments."""
+
+
+class ApproximationWarning(UserWarning):
+    """A result rests on an approximation that is poor for these data."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside skrr, which is the one that the user can change."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,21 @@
+"""Generated and real surveys."""
+
+from skrr.datasets._generated import make_mixed_survey, make_ordinal_survey, make_survey
+from skrr.datasets._real import (
+    fetch_minarets,
+    fetch_mturk,
+    fetch_nigeria,
+    fetch_plagiarism,
+    fetch_student_misconduct,
+)
+
+__all__ = [
+    "fetch_minarets",
+    "fetch_mturk",
+    "fetch_nigeria",
+    "fetch_plagiarism",
+    "fetch_student_misconduct",
+    "make_mixed_survey",
+    "make_ordinal_survey",
+    "make_survey",
+]

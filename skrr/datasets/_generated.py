@@ -1,0 +1,179 @@
+"""Generated surveys, whose true parameters are known."""
+
+import numpy as np
+import pandas as pd
+
+from skrr._checks import check_count, check_number
+from skrr._inputs.row_designs import check_design
+from skrr._inputs.vectors import as_numbers, as_vector
+from skrr._numerics.links import get_link
+from skrr._numerics.random import generator
+from skrr._typing import Array, Data, Seed
+from skrr.designs import Design, ForcedResponse
+
+_STREAM = 0xDA7A
+
+
+def make_survey(
+    n_samples: int = 1000,
+    design: Design | None = None,
+    *,
+    coef: Data = (1.0, -0.5, 0.0),
+    intercept: float = -1.0,
+    link: str = "logit",
+    return_truth: bool = False,
+    random_state: Seed = None,
+) -> tuple[Array, ...]:
+    """Generate answers to a yes/no question, with standard normal features.
+
+    Parameters
+    ----------
+    n_samples : int, default=1000
+        The number of respondents.
+    design : Design, optional
+        How the answers are randomized. None means not at all.
+    coef : array-like of shape (n_features,), default=(1, -0.5, 0)
+        The true slopes.
+    intercept : float, default=-1
+        The true intercept.
+    link : {"logit", "probit", "cloglog", "cauchit"}, default="logit"
+        The true link.
+    return_truth : bool, default=False
+        Whether to return the hidden truth too.
+    random_state : int, Generator or RandomState, optional
+        The seed.
+
+    Returns
+    -------
+    X : ndarray of shape (n_samples, n_features)
+        The features.
+    y : ndarray of shape (n_samples,)
+        The answers.
+    truth : ndarray of shape (n_samples,)
+        Only with `return_truth`.
+    """
+    rng = generator(random_state, _STREAM)
+    X, eta = _features(n_samples, coef, rng)
+    truth = (rng.random(n_samples) < get_link(link).evaluate(intercept + eta)[0]).astype(int)
+    return _survey(X, truth, design, return_truth, rng)
+
+
+def make_ordinal_survey(
+    n_samples: int = 1000,
+    design: Design | None = None,
+    *,
+    coef: Data = (1.0, -0.5),
+    thresholds: Data = (-1.0, 0.0, 1.0),
+    link: str = "logit",
+    return_truth: bool = False,
+    random_state: Seed = None,
+) -> tuple[Array, ...]:
+    """Generate ordered answers, with ``P(truth <= j) = F(threshold_j - x coef)``.
+
+    Parameters
+    ----------
+    n_samples : int, default=1000
+        The number of respondents.
+    design : Design, optional
+        How the answers are randomized. None means not at all.
+    coef : array-like of shape (n_features,), default=(1, -0.5)
+        The true slopes of the standard normal features.
+    thresholds : array-like of shape (n_classes - 1,), default=(-1, 0, 1)
+        The true thresholds, rising.
+    link : {"logit", "probit", "cloglog", "cauchit"}, default="logit"
+        The true link.
+    return_truth : bool, default=False
+        Whether to return the hidden truth too.
+    random_state : int, Generator or RandomState, optional
+        The seed.
+
+    Returns
+    -------
+    X : ndarray of shape (n_samples, n_features)
+        The features.
+    y : ndarray of shape (n_samples,)
+        The answers, coded 0, 1, ...
+    truth : ndarray of shape (n_samples,)
+        Only with `return_truth`.
+    """
+    cuts = as_numbers("thresholds", as_vector("thresholds", thresholds))
+    if not len(cuts) or (np.diff(cuts) <= 0).any():
+        raise ValueError(f"thresholds must be one or more rising numbers; got {thresholds!r}.")
+    rng = generator(random_state, _STREAM)
+    X, eta = _features(n_samples, coef, rng)
+    truth = np.searchsorted(cuts, eta + get_link(link).quantile(rng.random(n_samples)))
+    return _survey(X, truth, design, return_truth, rng)
+
+
+def make_mixed_survey(
+    n_persons: int = 200,
+    n_questions: int = 10,
+    design: Design | None = ForcedResponse(0.111, 0.111),  # noqa: B008 - designs are frozen
+    *,
+    coef: float = 1.0,
+    variance: float = 0.5,
+    link: str = "logit",
+    return_truth: bool = False,
+    random_state: Seed = None,
+) -> tuple[Data, ...]:
+    """Generate repeated answers, as in the recovery study of Fox, Veen and Klotzke (2018).
+
+    ``P(truth) = F(question's effect + coef * x + person's effect)``. The questions' effects run
+    evenly from -0.5 to 0.5, x is normal with a standard deviation of 0.5, and the persons' effects
+    are normal.
+
+    Parameters
+    ----------
+    n_persons : int, default=200
+        The number of persons.
+    n_questions : int, default=10
+        The number of answers from each.
+    design : Design, default=ForcedResponse(0.111, 0.111)
+        How the answers are randomized. None means not at all.
+    coef : float, default=1
+        The true slope of x.
+    variance : float, default=0.5
+        The true variance of the persons' effects.
+    link : {"logit", "probit", "cloglog", "cauchit"}, default="logit"
+        The true link.
+    return_truth : bool, default=False
+        Whether to return the hidden truth too.
+    random_state : int, Generator or RandomState, optional
+        The seed.
+
+    Returns
+    -------
+    X : DataFrame
+        The columns ``person``, ``question`` and ``x``.
+    y : ndarray of shape (n_persons * n_questions,)
+        The answers.
+    truth : ndarray of the same shape
+        Only with `return_truth`.
+    """
+    check_count("n_persons", n_persons)
+    check_count("n_questions", n_questions)
+    check_number("variance", variance)
+    rng = generator(random_state, _STREAM)
+    person, question = np.divmod(np.arange(n_persons * n_questions), n_questions)
+    x = rng.normal(0, 0.5, len(person))
+    eta = np.linspace(-0.5, 0.5, n_questions)[question] + coef * x
+    eta += rng.normal(0, np.sqrt(variance), n_persons)[person]
+    truth = (rng.random(len(eta)) < get_link(link).evaluate(eta)[0]).astype(int)
+    X = pd.DataFrame({"person": person, "question": question, "x": x})
+    return _survey(X, truth, design, return_truth, rng)
+
+
+def _features(n_samples: int, coef: Data, rng: np.random.Generator) -> tuple[Array, Array]:
+    check_count("n_samples", n_samples)
+    slopes = as_numbers("coef", as_vector("coef", coef))
+    X = rng.standard_normal((n_samples, len(slopes)))
+    return X, X @ slopes
+
+
+def _survey(
+    X: Data, truth: Array, design: Design | None, return_truth: bool, rng: np.random.Generator
+) -> tuple[Data, ...]:
+    checked = check_design(design, columns=False)
+    assert checked is not None
+    answers = checked.randomize(truth, rng)
+    return (X, answers, truth) if return_truth else (X, answers)

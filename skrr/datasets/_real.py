@@ -1,0 +1,199 @@
+"""Real surveys, downloaded on first use. Their licences keep them out of the package."""
+
+import hashlib
+import inspect
+import os
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.datasets import fetch_file, get_data_home
+from sklearn.utils import Bunch
+
+from skrr._packaging import import_extra
+
+Folder = str | os.PathLike[str] | None
+_HOST = "https://raw.githubusercontent.com"
+_GLMMRR = "cran/GLMMRR/0a3574a7aad38d4e34996b9da4c27c0e0c05bdab"
+
+
+class _Source(NamedTuple):
+    folder: str
+    sha256: str
+
+
+_SOURCES = {
+    "Plagiarism.rda": _Source(
+        _GLMMRR, "c25fc124dd316f55eb41378bf37210e0ce20aea856cdb1e37be35d16f3f31932"
+    ),
+    "ETHBE.rda": _Source(
+        _GLMMRR, "f9e1dc57b66e1c3544d0ec36d3ac72dd48dd2bcfe68a3667f5454f566505bf15"
+    ),
+    "MTURK.rda": _Source(
+        _GLMMRR, "6e50cd7176a3e6a73c22184011d1c32de92970e53ad70a871d987620d6bd7d6c"
+    ),
+    "nigeria.RData": _Source(
+        "cran/rr/5a82266c32877445c9c4e4c1f9dec00149a5f79b",
+        "435a48a493c879ded0d0b89178dc1ab22ddbfd3d71593d75e582556115106e22",
+    ),
+    "minarets.RData": _Source(
+        "danheck/RRreg/fa0eca03e2755d69c6bd30b582eab25ee0e2b5a1",
+        "ca2d0df7285631068f50eaa2647fb11407443be4d2bcda623ac18b4a61aab80d",
+    ),
+}
+
+
+def fetch_plagiarism(*, data_home: Folder = None, download_if_missing: bool = True) -> Bunch:
+    """Load the plagiarism survey of Jann, Jerke and Krumpal (2012).
+
+    The data are by Jann and Brandenberger. Students answered two questions (``pp`` is 1 for
+    partial and 0 for severe plagiarism), directly or crosswise (``RR`` is 1). The answer is
+    ``response``, and ``RRmodel``, ``RRp1`` and ``RRp2`` give the design.
+
+    Parameters
+    ----------
+    data_home : str or path, optional
+        The file's folder: by default ``$SKRR_DATA``, or ``skrr`` in scikit-learn's data folder.
+    download_if_missing : bool, default=True
+        If False, a missing file is an ``OSError``.
+
+    Returns
+    -------
+    Bunch
+        ``frame`` has the source's rows and columns; ``DESCR`` says whose survey it is.
+    """
+    return _bunch(fetch_plagiarism, _load("Plagiarism.rda", data_home, download_if_missing))
+
+
+def fetch_student_misconduct(*, data_home: Folder = None, download_if_missing: bool = True) -> Bunch:
+    """Load the student misconduct survey of Hoeglinger, Jann and Diekmann.
+
+    4,281 students (``id``) answered five questions (``Question``). The answer is ``RR_response``,
+    and ``RRmodel``, ``p1`` and ``p2`` give the design.
+
+    In the Forced rows the file's ``p2``, 1/6, is evidently the unconditional chance of a forced
+    yes: reading it so raises the log-likelihood by 219. This is inferred from the answers, not from
+    a codebook. ``p2`` is therefore divided by ``1 - p1`` in those rows, to be the chance of yes
+    given a forced answer, and ``p2_as_distributed`` keeps the file's values.
+
+    Parameters
+    ----------
+    data_home : str or path, optional
+        The file's folder: by default ``$SKRR_DATA``, or ``skrr`` in scikit-learn's data folder.
+    download_if_missing : bool, default=True
+        If False, a missing file is an ``OSError``.
+
+    Returns
+    -------
+    Bunch
+        ``frame`` has the source's rows and columns; ``DESCR`` says whose survey it is.
+    """
+    frame = _load("ETHBE.rda", data_home, download_if_missing)
+    forced = frame["RRmodel"] == "Forced"
+    frame["p2_as_distributed"] = frame["p2"]
+    frame.loc[forced, "p2"] /= 1 - frame.loc[forced, "p1"]
+    return _bunch(fetch_student_misconduct, frame)
+
+
+def fetch_mturk(*, data_home: Folder = None, download_if_missing: bool = True) -> Bunch:
+    """Load the Mechanical Turk survey of Hoeglinger and Jann.
+
+    It has four sensitive questions (``Question``). In one of two dice games (``dicegame`` 2)
+    cheating was observed (``cheater``). The answer is ``RR_response``, and ``RRmodel``, ``RRp1``
+    and ``RRp2`` give the design.
+
+    Parameters
+    ----------
+    data_home : str or path, optional
+        The file's folder: by default ``$SKRR_DATA``, or ``skrr`` in scikit-learn's data folder.
+    download_if_missing : bool, default=True
+        If False, a missing file is an ``OSError``.
+
+    Returns
+    -------
+    Bunch
+        ``frame`` has the source's rows and columns; ``DESCR`` says whose survey it is.
+    """
+    return _bunch(fetch_mturk, _load("MTURK.rda", data_home, download_if_missing))
+
+
+def fetch_nigeria(*, data_home: Folder = None, download_if_missing: bool = True) -> Bunch:
+    """Load Blair's (2014) survey on contact with armed groups in Nigeria.
+
+    The answer is ``rr.q1``, under ``ForcedResponse(yes=1/6, no=1/6)``.
+
+    Parameters
+    ----------
+    data_home : str or path, optional
+        The file's folder: by default ``$SKRR_DATA``, or ``skrr`` in scikit-learn's data folder.
+    download_if_missing : bool, default=True
+        If False, a missing file is an ``OSError``.
+
+    Returns
+    -------
+    Bunch
+        ``frame`` has the source's rows and columns; ``DESCR`` says whose survey it is.
+    """
+    return _bunch(fetch_nigeria, _load("nigeria.RData", data_home, download_if_missing))
+
+
+def fetch_minarets(*, data_home: Folder = None, download_if_missing: bool = True) -> Bunch:
+    """Load Radukic and Musch's (2014) survey on attitudes to minarets.
+
+    The answer is ``rrt``. ``condition`` 0 was asked directly, and conditions 1 and 2 are the arms
+    of a stochastic lie detector, ``Mangat(2/12)`` and ``Mangat(10/12)``.
+
+    Parameters
+    ----------
+    data_home : str or path, optional
+        The file's folder: by default ``$SKRR_DATA``, or ``skrr`` in scikit-learn's data folder.
+    download_if_missing : bool, default=True
+        If False, a missing file is an ``OSError``.
+
+    Returns
+    -------
+    Bunch
+        ``frame`` has the source's rows and columns; ``DESCR`` says whose survey it is.
+    """
+    # One column is a matrix, which rdata's own constructor of data frames rejects.
+    frame = _load("minarets.RData", data_home, download_if_missing, constructor_dict={})
+    return _bunch(fetch_minarets, frame)
+
+
+def _bunch(loader: Any, frame: pd.DataFrame) -> Bunch:
+    return Bunch(frame=frame, DESCR=(inspect.getdoc(loader) or "").partition("\n\nParameters")[0])
+
+
+def _load(name: str, data_home: Folder, download: bool, **options: Any) -> pd.DataFrame:
+    rdata = import_extra("rdata", "datasets")
+    path = _locate(name, data_home, download)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")
+        (table,) = rdata.read_rda(path, **options).values()
+    if isinstance(table, dict):
+        table = pd.DataFrame({column: np.ravel(values) for column, values in table.items()})
+    return table.set_axis([str(column) for column in table.columns], axis=1).reset_index(drop=True)
+
+
+def _locate(name: str, data_home: Folder, download: bool) -> Path:
+    """Return the path of a file whose checksum is right, downloading it if allowed."""
+    source = _SOURCES[name]
+    folder = Path(data_home or os.environ.get("SKRR_DATA") or Path(get_data_home(), "skrr"))
+    path, url = folder.expanduser() / name, f"{_HOST}/{source.folder}/data/{name}"
+    if path.exists():
+        if hashlib.sha256(path.read_bytes()).hexdigest() != source.sha256:
+            raise OSError(f"{path} has the wrong checksum. Delete it, or replace it with {url}.")
+        return path
+    remedy = (
+        f"On a machine with a network, download {url}. Put it in {path.parent}, or name its "
+        "folder in the environment variable SKRR_DATA."
+    )
+    if not download:
+        raise OSError(f"{path} is missing, and download_if_missing is False. {remedy}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return fetch_file(url, path.parent, name, source.sha256, n_retries=1)
+    except OSError as error:
+        raise OSError(f"Could not download {name} ({error}). {remedy}") from error

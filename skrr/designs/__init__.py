@@ -1,0 +1,37 @@
+"""Designs: the chance of each answer for each truth."""
+
+from skrr._packaging import publish
+from skrr.designs._base import Design
+from skrr.designs._binary import (
+    Crosswise,
+    ForcedResponse,
+    Kuk,
+    Mangat,
+    Triangular,
+    UnrelatedQuestion,
+    Warner,
+)
+from skrr.designs._categorical import (
+    Direct,
+    ForcedCategory,
+    KRandomizedResponse,
+    Misclassification,
+)
+from skrr.designs._franklin import Franklin
+
+__all__ = [
+    "Crosswise",
+    "Design",
+    "Direct",
+    "ForcedCategory",
+    "ForcedResponse",
+    "Franklin",
+    "KRandomizedResponse",
+    "Kuk",
+    "Mangat",
+    "Misclassification",
+    "Triangular",
+    "UnrelatedQuestion",
+    "Warner",
+]
+publish(__name__)

@@ -1,0 +1,198 @@
+"""Designs for yes/no questions."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy import stats
+
+from skrr._checks import check_count, check_probability
+from skrr._typing import Array
+from skrr.designs._base import DiscreteDesign
+
+
+@dataclass(frozen=True)
+class _YesNoDesign(DiscreteDesign):
+    """A design whose fields are probabilities, and whose answers are no and yes."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if field.type is float:
+                value = getattr(self, field.name)
+                check_probability(f"{type(self).__name__}'s {field.name}", value)
+                object.__setattr__(self, field.name, float(value))
+        self._check()
+        self._check_informative()
+
+    def _check(self) -> None:
+        """Refuse combinations of fields."""
+
+    def _chances_of_yes(self) -> tuple[float, float]:
+        """Return P(yes) when the truth is no, and when it is yes."""
+        raise NotImplementedError
+
+    @property
+    def matrix(self) -> Array:
+        """P(answer | truth), with a row for each truth and a column for each answer."""
+        return np.array([[1 - yes, yes] for yes in self._chances_of_yes()])
+
+
+@dataclass(frozen=True)
+class Warner(_YesNoDesign):
+    """A device picks the sensitive statement or its negation, and the respondent answers that.
+
+    Parameters
+    ----------
+    p : float
+        The chance of the statement itself. Not 0.5.
+
+    Examples
+    --------
+    >>> from skrr.designs import Warner
+    >>> Warner(0.7).matrix
+    array([[0.7, 0.3],
+           [0.3, 0.7]])
+    >>> round(Warner(0.7).suspicion(0.2), 3)
+    0.368
+    """
+
+    p: float
+
+    def _chances_of_yes(self) -> tuple[float, float]:
+        return 1 - self.p, self.p
+
+
+@dataclass(frozen=True)
+class Crosswise(_YesNoDesign):
+    """Yes means that the sensitive question and a harmless one have the same answer.
+
+    Parameters
+    ----------
+    p : float
+        The chance that the harmless question's answer is yes. Not 0.5.
+    """
+
+    p: float
+
+    def _chances_of_yes(self) -> tuple[float, float]:
+        return 1 - self.p, self.p
+
+
+@dataclass(frozen=True)
+class Triangular(_YesNoDesign):
+    """Yes means that the sensitive question, a harmless one, or both have the answer yes.
+
+    Parameters
+    ----------
+    p : float
+        The chance that the harmless question's answer is yes.
+    """
+
+    p: float
+
+    def _chances_of_yes(self) -> tuple[float, float]:
+        return self.p, 1.0
+
+
+@dataclass(frozen=True)
+class Mangat(_YesNoDesign):
+    """Carriers of the trait say yes, and everyone else uses Warner's device.
+
+    Parameters
+    ----------
+    p : float
+        The chance that someone without the trait says no.
+    """
+
+    p: float
+
+    def _chances_of_yes(self) -> tuple[float, float]:
+        return 1 - self.p, 1.0
+
+
+@dataclass(frozen=True)
+class ForcedResponse(_YesNoDesign):
+    """A device sometimes dictates the answer. Otherwise the respondent tells the truth.
+
+    Parameters
+    ----------
+    yes : float
+        The unconditional chance of a forced yes. ``ForcedResponse(yes=0.5)`` is Corstange's coin.
+    no : float, default=0
+        The unconditional chance of a forced no.
+    """
+
+    yes: float
+    no: float = 0.0
+
+    def _check(self) -> None:
+        if self.yes + self.no >= 1:
+            raise ValueError(
+                f"{self} leaves no chance of a truthful answer: yes + no must be below 1. "
+                "Both are unconditional chances."
+            )
+
+    def _chances_of_yes(self) -> tuple[float, float]:
+        return self.yes, 1 - self.no
+
+
+@dataclass(frozen=True)
+class UnrelatedQuestion(_YesNoDesign):
+    """A device picks the sensitive question or an unrelated one.
+
+    Parameters
+    ----------
+    p_truth : float
+        The chance of the sensitive question.
+    p_unrelated : float
+        The share of yes to the unrelated question.
+    """
+
+    p_truth: float
+    p_unrelated: float
+
+    def _chances_of_yes(self) -> tuple[float, float]:
+        rest = 1 - self.p_truth
+        return rest * self.p_unrelated, 1 - rest * (1 - self.p_unrelated)
+
+
+@dataclass(frozen=True)
+class Kuk(_YesNoDesign):
+    """Carriers draw from one deck and the others from another, and report the red cards.
+
+    Parameters
+    ----------
+    p_carrier : float
+        The share of red cards in the carriers' deck.
+    p_other : float
+        The share in the other deck.
+    draws : int, default=1
+        Cards drawn, with replacement. With several, the answer is a count, and `c` and `d`
+        describe one draw.
+    """
+
+    p_carrier: float
+    p_other: float
+    draws: int = 1
+
+    def _check(self) -> None:
+        check_count("Kuk's draws", self.draws)
+
+    @property
+    def c(self) -> float:
+        """The chance of a red card when the truth is no."""
+        return self.p_other
+
+    @property
+    def d(self) -> float:
+        """What a true yes adds to the chance of a red card."""
+        return self.p_carrier - self.p_other
+
+    @property
+    def matrix(self) -> Array:
+        """P(count of red cards | truth), with a row for each truth."""
+        decks = [[self.p_other], [self.p_carrier]]
+        return stats.binom.pmf(np.arange(self.draws + 1), self.draws, decks)
+
+    def _indicators(self, answers: Array) -> Array:
+        yes = (answers / self.draws - self.c) / self.d
+        return np.column_stack([1 - yes, yes])

@@ -1,0 +1,153 @@
+"""Designs for any number of classes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skrr._checks import check_count, check_number, check_probability
+from skrr._numerics.random import generator
+from skrr._typing import Array, Data, Seed
+from skrr.designs._base import Design, DiscreteDesign, as_codes
+
+
+@dataclass(frozen=True)
+class Direct(DiscreteDesign):
+    """No randomization: the answer is the truth, with any number of classes."""
+
+    @property
+    def matrix(self) -> Array:
+        """The identity, for two classes."""
+        return np.eye(2)
+
+    def likelihood(self, answers: Data) -> Array:
+        codes = as_codes("answers", answers, None)
+        return (codes[:, None] == np.arange(codes.max(initial=1) + 1)).astype(float)
+
+    def randomize(self, truth: Data, random_state: Seed = None) -> Array:
+        generator(random_state)  # nothing is drawn, but a bad seed is still an error
+        return as_codes("truth", truth, None).copy()
+
+    @property
+    def _n_classes(self) -> None:
+        return None
+
+    def _sized(self, n_classes: int) -> Design:
+        return ForcedCategory((0.0,) * n_classes)
+
+
+@dataclass(frozen=True)
+class ForcedCategory(DiscreteDesign):
+    """A device sometimes dictates one of K answers. Otherwise the respondent tells the truth.
+
+    Parameters
+    ----------
+    probabilities : sequence of float
+        The unconditional chance of each forced answer, in the order of the classes. What is left
+        to 1 is the chance of a truthful answer.
+    """
+
+    probabilities: Sequence[float]
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.probabilities) != 1 or len(self.probabilities) < 2:
+            raise ValueError(
+                "ForcedCategory's probabilities must list one chance for each of at least two "
+                f"classes; got {self.probabilities!r}."
+            )
+        for chance in self.probabilities:
+            check_probability("Each of ForcedCategory's probabilities", chance)
+        object.__setattr__(self, "probabilities", tuple(map(float, self.probabilities)))
+        if sum(self.probabilities) > 1 - 1e-9:
+            raise ValueError(
+                f"{self} leaves no chance of a truthful answer: the probabilities are "
+                "unconditional chances, and must sum to less than 1."
+            )
+
+    @property
+    def matrix(self) -> Array:
+        """P(answer | truth), with a row for each truth and a column for each answer."""
+        forced = np.array(self.probabilities)
+        return forced + (1 - forced.sum()) * np.eye(len(forced))
+
+
+class _Stored:
+    """Lets a dataclass field without a default take the place of an inherited property."""
+
+    def __get__(self, instance: object, owner: type) -> float:
+        raise AttributeError("epsilon")  # reached only on the class: instances hold their own
+
+
+@dataclass(frozen=True)
+class KRandomizedResponse(DiscreteDesign):
+    """The standard mechanism for labels under local differential privacy.
+
+    The true label is ``exp(epsilon)`` times as likely as each other label.
+
+    Parameters
+    ----------
+    epsilon : float
+        The privacy level. Smaller is more private.
+    n_classes : int, default=2
+        The number of labels.
+    """
+
+    epsilon: float = _Stored()  # type: ignore[assignment]
+    n_classes: int = 2
+
+    def __post_init__(self) -> None:
+        check_number("KRandomizedResponse's epsilon", self.epsilon, positive=True)
+        check_count("KRandomizedResponse's n_classes", self.n_classes, least=2)
+        object.__setattr__(self, "epsilon", float(self.epsilon))
+        self._check_informative()
+
+    @property
+    def matrix(self) -> Array:
+        """P(answer | truth), with a row for each truth and a column for each answer."""
+        odds = np.where(np.eye(self.n_classes, dtype=bool), 1.0, np.exp(-self.epsilon))
+        return odds / odds[0].sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Misclassification(DiscreteDesign):
+    """Any known noise.
+
+    Parameters
+    ----------
+    matrix : array-like of shape (n_classes, n_answers)
+        P(answer | truth). Each row is a truth, and sums to 1. With more answers than classes,
+        answers are given as the codes 0, 1, ...
+    """
+
+    matrix: Array
+
+    def __post_init__(self) -> None:
+        try:
+            matrix = np.array(self.matrix, dtype=float)
+        except (TypeError, ValueError):
+            matrix = np.empty(0)
+        if matrix.ndim != 2 or not 2 <= matrix.shape[0] <= matrix.shape[1]:
+            raise ValueError(
+                "Misclassification's matrix must hold numbers, with a row for each of at least "
+                f"two classes and at least as many columns; got {self.matrix!r}."
+            )
+        for chance in (matrix.min(), matrix.max()):
+            check_probability("Each entry of Misclassification's matrix", float(chance))
+        sums = matrix.sum(axis=1)
+        if np.abs(sums - 1).max() > 1e-6:
+            raise ValueError(
+                f"The rows of Misclassification's matrix must sum to 1; got {sums.tolist()}. Each "
+                "row is a truth and each column an answer: transpose or normalise the matrix."
+            )
+        matrix.flags.writeable = False
+        object.__setattr__(self, "matrix", matrix)
+        self._check_informative()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Misclassification) and np.array_equal(self.matrix, other.matrix)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.matrix.flat))
+
+    def __repr__(self) -> str:
+        return f"Misclassification(matrix={self.matrix.tolist()})"

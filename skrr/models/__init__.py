@@ -1,0 +1,3 @@
+"""The estimators. Import them from ``skrr``."""
+
+__all__: list[str] = []

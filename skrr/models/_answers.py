@@ -1,0 +1,281 @@
+"""What estimators of a hidden truth share: the design as a parameter, predictions and the score."""
+
+import dataclasses
+from abc import abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import special
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skrr._checks import listing
+from skrr._inputs.labels import binary_categories, read_target
+from skrr._inputs.row_designs import check_design
+from skrr._inputs.survey import Survey
+from skrr._inputs.tables import Table, read_table
+from skrr._inputs.vectors import read_weights
+from skrr._typing import Array, Columns, Data
+from skrr.designs import Design
+
+
+class DesignParameters(BaseEstimator):
+    """Makes the fields of a frozen design searchable as ``design__p``."""
+
+    design: Any
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the estimator's parameters.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include those of the design and of inner estimators.
+
+        Returns
+        -------
+        dict
+            The values by name.
+        """
+        params = super().get_params(deep)
+        if deep:
+            params |= {f"design__{name}": getattr(self.design, name) for name in _fields(self.design)}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. ``design__p=0.8`` replaces the design by one with that field.
+
+        Parameters
+        ----------
+        **params : dict
+            The values by name.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        nested = [name for name in params if name.startswith("design__")]
+        changes = {name.removeprefix("design__"): params.pop(name) for name in nested}
+        super().set_params(**params)
+        unknown = [name for name in changes if name not in _fields(self.design)]
+        if unknown:
+            raise ValueError(
+                f"Invalid parameter 'design__{unknown[0]}' for design={self.design!r}, whose "
+                f"fields are: {listing(_fields(self.design)) or 'none'}. Set design itself instead."
+            )
+        if changes:
+            self.design = dataclasses.replace(self.design, **changes)
+        return self
+
+
+def _fields(design: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(design)] if isinstance(design, Design) else []
+
+
+def describe_design(design: Any) -> str:
+    """Name a design for a summary."""
+    if design is None:
+        return "direct answers"
+    return "by row, from the design columns" if isinstance(design, str) else repr(design)
+
+
+class AnswerModel(ClassifierMixin, DesignParameters):
+    """A classifier of one hidden truth that learns from answers.
+
+    Inside, classes are in the design's order, that of ``_categories``, and rows are on the last
+    axis. The public methods follow the sorted ``classes_``.
+    """
+
+    # With metadata routing on, weights reach these methods without further requests.
+    __metadata_request__fit: ClassVar = {"sample_weight": True}
+    __metadata_request__score: ClassVar = {"sample_weight": True}
+    _categories: Array
+
+    @abstractmethod
+    def _read_table(self, X: Data, reset: bool = False) -> Table:
+        """Check X and split it into its parts."""
+
+    @abstractmethod
+    def _read_first(self, X: Data, y: Data) -> tuple[Table, Array, Array]:
+        """Learn the columns and labels. Return the table, y as an array, and the categories."""
+
+    @abstractmethod
+    def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
+        """Return P(truth), shape (K, n), at the fitted or some other linear parameters."""
+
+    def predict_proba(self, X: Data) -> Array:
+        """Return the probability of each class of the truth.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n, n_classes)
+            Columns follow ``classes_``.
+        """
+        return self._by_class(self._truth_proba(self._fitted_table(X)))
+
+    def predict(self, X: Data) -> Array:
+        """Return the most probable truth.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Labels from ``classes_``.
+        """
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def predict_answer_proba(self, X: Data) -> Array:
+        """Return the chance of each answer.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n, n_answers)
+            Columns follow ``classes_``, or are the counts 0, 1, ... where answers are counts.
+        """
+        table = self._fitted_table(X)
+        chances = self._answer_proba(table)
+        return self._by_class(chances) if table.design.answers_are_labels else chances.T
+
+    def predict_posterior_proba(self, X: Data, y: Data) -> Array:
+        """Return the probability of each truth, given the row's answer as well.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+        y : array-like of shape (n,)
+            The answers.
+
+        Returns
+        -------
+        ndarray of shape (n, n_classes)
+            Columns follow ``classes_``.
+        """
+        check_is_fitted(self)
+        survey = self._read(X, y, None)
+        with np.errstate(divide="ignore"):
+            joint = self._log_joint(survey)
+            # An answer that the model holds impossible leaves the design to speak alone.
+            joint = np.where(np.isfinite(joint).any(axis=0), joint, np.log(survey.likelihood))
+        return self._by_class(special.softmax(joint, axis=0))
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """Return the mean log-likelihood of the answers.
+
+        Unlike accuracy against randomized answers, it is highest for the true model.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+        y : array-like of shape (n,)
+            The answers.
+        sample_weight : array-like of shape (n,), optional
+            Weights of the rows.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
+        check_is_fitted(self)
+        survey = self._read(X, y, sample_weight).counted()
+        with np.errstate(divide="ignore"):
+            values = np.logaddexp.reduce(self._log_joint(survey), axis=0)
+        return float(np.average(values, weights=survey.weights))
+
+    def _read(self, X: Data, y: Data, sample_weight: Data, *, reset: bool = False) -> Survey:
+        if reset:
+            table, y, self._categories = self._read_first(X, y)
+            self.classes_ = np.sort(self._categories)
+        else:
+            table = self._read_table(X)
+            y = read_target(y, len(table))
+        answers = table.design.encode(y, self._categories)
+        return Survey(table, answers, read_weights(sample_weight, len(table)))
+
+    def _fitted_table(self, X: Data) -> Table:
+        check_is_fitted(self)
+        return self._read_table(X)
+
+    def _by_class(self, probabilities: Array) -> Array:
+        return np.ascontiguousarray(probabilities[np.argsort(self._categories)].T)
+
+    def _answer_proba(self, table: Table) -> Array:
+        """Return P(answer), shape (answers, n)."""
+        return table.design.answer_proba(self._truth_proba(table))
+
+    def _log_joint(self, survey: Survey) -> Array:
+        """Return log P(truth, the answer given), shape (K, n)."""
+        return np.log(self._truth_proba(survey.table)) + np.log(survey.likelihood)
+
+
+class YesNoModel(AnswerModel):
+    """A model of a yes/no truth."""
+
+    pos_label: Any
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        # scikit-learn's checks feed true labels, which a design would take for noisy answers.
+        tags.classifier_tags.poor_score = self.design is not None
+        return tags
+
+    def _group_columns(self) -> Columns | None:
+        return None
+
+    def _read_table(self, X: Data, reset: bool = False) -> Table:
+        designs = [check_design(self.design)]
+        return read_table(self, X, reset=reset, designs=designs, groups=self._group_columns())
+
+    def _read_first(self, X: Data, y: Data) -> tuple[Table, Array, Array]:
+        table = self._read_table(X, reset=True)
+        y = read_target(y, len(table))
+        if table.design.answers_are_labels:
+            return table, y, binary_categories(y, self.pos_label)
+        if self.pos_label not in (None, 1):
+            raise ValueError(
+                f"pos_label={self.pos_label!r} does not apply: the answers of {self.design} are "
+                "numbers, and the truth is 0 or 1 in the design's order. Leave pos_label out."
+            )
+        return table, y, np.array([0, 1])
+
+    @property
+    def _sign(self) -> int:
+        """1 if yes is the second of ``classes_``, else -1."""
+        return 1 if self._categories[1] == self.classes_[1] else -1
+
+    def _outcome_facts(self) -> dict[str, str]:
+        return {
+            "Design": describe_design(self.design),
+            "Modelled": f"P(truth = {listing(self._categories[1:])})",
+        }
+
+
+def rough_shares(survey: Survey) -> Array:
+    """Estimate the share of each class, kept away from 0 and 1, as a starting point."""
+    rows = slice(None, None, max(len(survey.weights) // 20_000, 1) | 1)
+    likelihood, weights = survey.likelihood[:, rows], survey.weights[rows]
+    shares = np.full(len(likelihood), 1 / len(likelihood))
+    for _ in range(4):  # steps of the EM algorithm
+        shares = shares * (likelihood @ (weights / (shares @ likelihood))) / weights.sum()
+        shares = (shares + 0.01 / len(shares)) / 1.01
+    return shares

@@ -1,0 +1,202 @@
+"""Regression of a yes/no truth on features, from randomized answers."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from skrr._checks import check_choice, check_flag, check_number
+from skrr._inputs.survey import Survey
+from skrr._inputs.tables import Table
+from skrr._likelihoods.binary import BinaryLikelihood
+from skrr._likelihoods.layout import Layout
+from skrr._likelihoods.penalties import Jeffreys, Ridge
+from skrr._numerics.blocks import Features
+from skrr._numerics.links import Link, get_link
+from skrr._typing import Array, Data
+from skrr.designs import Design
+from skrr.models._answers import YesNoModel, rough_shares
+from skrr.models._parametric import ParametricModel
+from skrr.models._problem import Problem, parameter_names
+
+
+class RRLogisticRegression(YesNoModel, ParametricModel):
+    """Binary regression for randomized answers: ``P(truth = yes) = F(intercept + x coef)``.
+
+    Parameters
+    ----------
+    design : Design or "columns", optional
+        How the answers were randomized. None means direct answers, and ``"columns"`` reads each
+        row's design from the columns of a :class:`~skrr.preprocessing.DesignEncoder`.
+    link : {"logit", "probit", "cloglog", "cauchit"}, default="logit"
+        The function F.
+    alpha : float, default=0
+        The L2 penalty ``alpha * sum(coef**2) / 2`` on the mean log-likelihood.
+    prior : {None, "jeffreys"}, default=None
+        Jeffreys' prior keeps estimates finite where maximum likelihood runs away.
+    pos_label : label, optional
+        The answer that means yes. Not needed for 0/1, -1/1, booleans, no/yes or false/true.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    covariance : {None, "expected", "observed", "robust"}, default=None
+        The source of the standard errors. None is the expected information, or the observed one
+        for continuous answers.
+    weight_type : {"frequency", "sampling"}, default="frequency"
+        Whether `sample_weight` counts rows, or is a survey weight, which makes errors robust.
+    n_jobs : int, optional
+        Threads that share the blocks of rows. The result does not depend on it.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The sorted labels.
+    coef_ : ndarray of shape (1, n_features)
+        Slopes towards ``classes_[1]``. Design columns get none.
+    intercept_ : ndarray of shape (1,)
+        The intercept, in the same direction.
+    params_ : ndarray of shape (n_params,)
+        The intercept and the slopes towards `pos_label`.
+    param_names_ : ndarray of str
+        Their names.
+    standard_errors_ : ndarray of shape (n_params,)
+        Their standard errors: NaN for a parameter that is aliased or runs away.
+    covariance_ : ndarray of shape (n_params, n_params)
+        Their covariance.
+    log_likelihood_ : float
+        The log-likelihood of the answers, without any penalty.
+    n_iter_ : int
+        Newton steps taken.
+    converged_ : bool
+        Whether a finite maximum was found.
+
+    Examples
+    --------
+    >>> from skrr import RRLogisticRegression
+    >>> from skrr.datasets import make_survey
+    >>> from skrr.designs import Warner
+    >>> X, y = make_survey(20_000, Warner(0.8), coef=[1.0, -0.5], intercept=-1, random_state=0)
+    >>> RRLogisticRegression(Warner(0.8)).fit(X, y).params_.round(1)
+    array([-1. ,  1. , -0.5])
+    """
+
+    _title: ClassVar[str] = "Randomized-response regression"
+    _runaway_remedy: ClassVar[str] = (
+        'Use prior="jeffreys" or a penalty alpha > 0, or drop or merge those columns.'
+    )
+
+    def __init__(
+        self,
+        design: Design | str | None = None,
+        *,
+        link: str = "logit",
+        alpha: float = 0.0,
+        prior: str | None = None,
+        pos_label: Any = None,
+        fit_intercept: bool = True,
+        covariance: str | None = None,
+        weight_type: str = "frequency",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.design = design
+        self.link = link
+        self.alpha = alpha
+        self.prior = prior
+        self.pos_label = pos_label
+        self.fit_intercept = fit_intercept
+        self.covariance = covariance
+        self.weight_type = weight_type
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None) -> Self:
+        """Fit the model to the answers.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n, p)
+            The features, and any design columns.
+        y : array-like of shape (n,)
+            The answers.
+        sample_weight : array-like of shape (n,), optional
+            Weights of the kind that `weight_type` names.
+        clusters : array-like of shape (n,), optional
+            Labels of clusters, which make the errors cluster-robust.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        survey = self._prepare(X, y, sample_weight, clusters)
+        problem = self._problem(survey)
+        discrete = survey.table.design.n_answers is not None
+        self._store(problem, problem.solve(), survey, "expected" if discrete else "observed")
+        self.intercept_, self.coef_ = (self._sign * a for a in self._coefficients(survey.table))
+        self._log_odds = (self._columns > 0) & (self.link == "logit")
+        return self
+
+    def decision_function(self, X: Data) -> Array:
+        """Return the linear predictor, positive where ``classes_[1]`` is the more probable truth.
+
+        Under the cloglog link it is shifted by ``-log(log(2))`` to put even chances at zero.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The scores.
+        """
+        eta = self._predictors(self._fitted_table(X))[0]
+        return self._sign * (eta - get_link(self.link).quantile(0.5))
+
+    def _problem(self, survey: Survey) -> Problem:
+        self._check_options()
+        link = get_link(self.link)
+        problem = binary_problem(survey, link, self.fit_intercept, self.alpha, self.n_jobs)
+        if self.prior is None:
+            return problem
+        survey.table.design.require_discrete('prior="jeffreys"')
+        assert isinstance(problem.likelihood, BinaryLikelihood)
+        # The determinant leaves out aliased columns, even those that an L2 penalty identifies.
+        plain = binary_problem(survey, link, self.fit_intercept) if self.alpha else problem
+        jeffreys = Jeffreys(problem.likelihood, plain.coordinates.basis)
+        ridge = Ridge(jeffreys, problem.ridge / jeffreys.total)
+        return replace(problem, objective=ridge if self.alpha else jeffreys)
+
+    def _check_options(self) -> None:
+        check_number("alpha", self.alpha)
+        check_choice("prior", self.prior, (None, "jeffreys"))
+        check_flag("fit_intercept", self.fit_intercept)
+        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
+            raise ValueError(f"n_jobs must be None or a whole number but 0; got {self.n_jobs!r}.")
+
+    def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
+        cdf, sf, _ = get_link(self.link).evaluate(self._predictors(table, linear)[0])
+        return np.array([sf, cdf])
+
+    def _log_joint(self, survey: Survey) -> Array:
+        log_cdf, log_sf, _ = get_link(self.link).logs(self._predictors(survey.table)[0])
+        return np.array([log_sf, log_cdf]) + np.log(survey.likelihood)
+
+    def _facts(self) -> dict[str, str]:
+        penalties = ["Jeffreys' prior"] * bool(self.prior) + [f"L2 {self.alpha:g}"] * bool(self.alpha)
+        facts = self._outcome_facts() | {"Link": self.link}
+        return facts | ({"Penalty": ", ".join(penalties)} if penalties else {})
+
+
+def binary_problem(
+    survey: Survey, link: Link, fit_intercept: bool, alpha: float = 0.0, n_jobs: int | None = None
+) -> Problem:
+    """Set up the plain binary regression of a survey."""
+    table = survey.table
+    layout = Layout.stack([range(len(table.positions))], [fit_intercept])
+    features = Features(table.values, survey.weights, center=fit_intercept)
+    likelihood = BinaryLikelihood(
+        link, features, layout, survey.likelihood, table.design.chances, n_jobs
+    )
+    start = np.where(layout.columns == 0, np.clip(link.quantile(rough_shares(survey)[1]), -4, 4), 0)
+    return Problem.build(likelihood, parameter_names(layout, table.names, [""]), [start], alpha=alpha)

@@ -1,0 +1,239 @@
+"""The transformer that turns each row's design into design columns."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skrr._checks import listing, n_rows
+from skrr._inputs.design_names import parse_design
+from skrr._inputs.row_designs import design_column_names
+from skrr._inputs.tables import (
+    as_table,
+    column,
+    column_names,
+    find_columns,
+    has_names,
+    is_polars,
+    take_columns,
+)
+from skrr._inputs.vectors import as_vector
+from skrr._numerics.blocks import dense
+from skrr._typing import Array, Column, Data
+from skrr.designs import Design
+
+
+class DesignEncoder(TransformerMixin, BaseEstimator):
+    """Turn the columns that describe each row's design into design columns.
+
+    The named columns are removed, the rest are kept, and K + 1 columns ``c_0 .. c_(K-1), d`` are
+    appended, with ``P(answer = a | truth = k) = c_a + d * (a == k)``. An estimator with
+    ``design="columns"`` reads them.
+
+    Parameters
+    ----------
+    model : str or int
+        The column with the design's name: DQ, Warner, Forced, UQM, Crosswise, Triangular, Kuk or
+        Mangat, in any letter case or usual spelling. With `designs`, any labels.
+    p1 : str or int, optional
+        The column with the design's first parameter. For Forced and UQM it is the chance of a
+        truthful answer.
+    p2 : str or int, optional
+        The column with its second parameter. For Forced it is the chance of yes *given* that the
+        answer is forced.
+    designs : dict, optional
+        Maps each label in `model` to a design, in place of `p1` and `p2`.
+    prefix : str, default=""
+        Put before the names of the new columns, to tell a second outcome's set from the first.
+
+    Attributes
+    ----------
+    n_classes_ : int
+        K, the number of classes of the designs.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skrr.preprocessing import DesignEncoder
+    >>> X = pd.DataFrame({"age": [21, 34], "how": ["DQ", "crosswise"], "p": ["", "25%"]})
+    >>> DesignEncoder("how", "p").fit_transform(X)
+       age   c_0   c_1    d
+    0   21  0.00  0.00  1.0
+    1   34  0.75  0.75 -0.5
+    """
+
+    def __init__(
+        self,
+        model: Column,
+        p1: Column | None = None,
+        p2: Column | None = None,
+        *,
+        designs: Mapping[Any, Design] | None = None,
+        prefix: str = "",
+    ) -> None:
+        self.model = model
+        self.p1 = p1
+        self.p2 = p2
+        self.designs = designs
+        self.prefix = prefix
+
+    def fit(self, X: Data, y: Data = None) -> Self:
+        """Find the columns and check the designs.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The survey.
+        y : None
+            Accepted so that the encoder fits in a Pipeline.
+
+        Returns
+        -------
+        self
+            The fitted encoder.
+        """
+        X = as_table(X)
+        validate_data(self, X, skip_check_array=True)
+        self.n_classes_ = self._count_classes()
+        names = column_names(X)
+        given = {"model": self.model, "p1": self.p1, "p2": self.p2}
+        self._positions = {
+            argument: find_columns(argument, [name], names)[0]
+            for argument, name in given.items()
+            if name is not None or argument == "model"
+        }
+        self._kept = [j for j in range(len(names)) if j not in self._positions.values()]
+        taken = set(self._new_names()) & {names[j] for j in self._kept}
+        if taken:
+            raise ValueError(
+                f"X already has columns named {listing(sorted(taken))}, which DesignEncoder would "
+                'add. Rename them, or pass a prefix such as prefix="second_".'
+            )
+        self._encode(X)
+        return self
+
+    def transform(self, X: Data) -> Data:
+        """Replace the description of each row's design by design columns.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The survey.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            The other columns, unchanged, and then the design columns.
+        """
+        check_is_fitted(self)
+        table = as_table(X)
+        validate_data(self, table, reset=False, skip_check_array=True)
+        encoded = self._encode(table)
+        new = dict(zip(self._new_names(), encoded.T, strict=True))
+        if is_polars(X):
+            return X.with_columns(*type(X)(new)).drop(X.columns[j] for j in self._positions.values())
+        rest = take_columns(table, self._kept)
+        if isinstance(rest, pd.DataFrame):
+            if not has_names(table):
+                rest = rest.set_axis([f"x{j}" for j in self._kept], axis=1)
+            return rest.assign(**new)
+        rest = dense(rest)
+        return np.hstack([rest if rest.dtype.kind in "biuf" else rest.astype(object), encoded])
+
+    def get_feature_names_out(self, input_features: Data = None) -> Array:
+        """Return the names of the columns that `transform` gives.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the columns of X, if it had none.
+
+        Returns
+        -------
+        ndarray of str
+            The names.
+        """
+        check_is_fitted(self)
+        known = getattr(self, "feature_names_in_", None)
+        names = known if input_features is None else list(input_features)
+        if names is None:
+            names = [f"x{j}" for j in range(self.n_features_in_)]
+        if len(names) != self.n_features_in_ or (known is not None and list(known) != list(names)):
+            raise ValueError(f"input_features must be the columns seen in fit; got {listing(names)}.")
+        return np.array([names[j] for j in self._kept] + self._new_names(), dtype=object)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.string = tags.input_tags.allow_nan = True
+        return tags
+
+    def _new_names(self) -> list[str]:
+        return design_column_names(self.n_classes_, self.prefix)
+
+    def _count_classes(self) -> int:
+        if not isinstance(self.prefix, str):
+            raise ValueError(f"prefix must be a string; got {self.prefix!r}.")
+        if self.designs is None:
+            return 2
+        if self.p1 is not None or self.p2 is not None:
+            raise ValueError("DesignEncoder takes p1 and p2, or designs; got both. Remove one.")
+        is_map = isinstance(self.designs, Mapping) and len(self.designs) > 0
+        if not is_map or not all(isinstance(d, Design) for d in self.designs.values()):
+            raise ValueError(
+                "designs must map labels to designs, as in {1: Direct(), 2: Warner(0.7)}; "
+                f"got {self.designs!r}."
+            )
+        counts = {design._n_classes or 0 for design in self.designs.values()} - {0} or {2}
+        if len(counts) > 1:
+            raise ValueError(f"designs must share a number of classes; got {listing(counts)}.")
+        (n_classes,) = counts
+        for design in self.designs.values():
+            _as_columns(design, n_classes)
+        return n_classes
+
+    def _encode(self, X: Data) -> Array:
+        """Return the design columns, parsing each distinct description once."""
+        names = column_names(X)
+        cells = {argument: column(X, j) for argument, j in self._positions.items()}
+        as_vector(f"The design column {names[self._positions['model']]!r}", cells["model"])
+        codes = np.zeros(X.shape[0], dtype=np.intp)
+        for values in cells.values():
+            part, labels = pd.factorize(values)
+            codes = pd.factorize(codes * (len(labels) + 1) + part + 1)[0]
+        _, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
+        rows = np.empty((len(firsts), self.n_classes_ + 1))
+        for code, first in enumerate(firsts):
+            cell = {name: values[first : first + 1].tolist()[0] for name, values in cells.items()}
+            try:
+                rows[code] = _as_columns(self._design(cell), self.n_classes_)
+            except ValueError as error:
+                where = ", ".join(f"{names[j]} = {cell[a]!r}" for a, j in self._positions.items())
+                reason = str(error).removesuffix(".")
+                raise ValueError(f"Where {where} ({n_rows(counts[code])}): {reason}.") from None
+        return rows[codes]
+
+    def _design(self, cell: dict[str, Any]) -> Design:
+        if self.designs is None:
+            return parse_design(cell["model"], cell.get("p1"), cell.get("p2"))
+        if cell["model"] not in self.designs:
+            raise ValueError(f"designs has only the labels {listing(self.designs)}. Add this one")
+        return self.designs[cell["model"]]
+
+
+def _as_columns(design: Design, n_classes: int) -> Array:
+    """Return ``c_0 .. c_(K-1), d`` of a design, if it has that form."""
+    sized = design._sized(n_classes)
+    if sized._n_answers == n_classes:
+        matrix = sized._table()
+        forced = np.append(matrix[1, 0], matrix[0, 1:])
+        d = 1 - forced.sum()
+        if np.abs(matrix - forced - d * np.eye(n_classes)).max() < 1e-6:
+            return np.append(forced, d)
+    raise ValueError(
+        f"Design columns cannot express {design}: they need answers that are either truthful or "
+        "drawn without regard to the truth. Pass it as the design of a whole data set."
+    )
