@@ -1,6 +1,6 @@
 """scikit-learn estimators for randomized answers, ordinal outcomes and dependent logits."""
 
-from skrr import datasets, designs, preprocessing
+from skrr import datasets, designs, preprocessing, prevalence
 from skrr._packaging import publish
 from skrr._results import HypothesisTest, Summary
 from skrr._warnings import (
@@ -11,6 +11,7 @@ from skrr._warnings import (
     LabelWarning,
 )
 from skrr.models._logistic import RRLogisticRegression
+from skrr.prevalence import estimate_prevalence
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,6 +25,8 @@ __all__ = [
     "Summary",
     "datasets",
     "designs",
+    "estimate_prevalence",
     "preprocessing",
+    "prevalence",
 ]
 publish(__name__)

@@ -1,7 +1,7 @@
 """Labels of classes: which there are, in what order, and which one means yes."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from numbers import Number
 from typing import Any
 
@@ -13,6 +13,7 @@ from skrr._checks import listing, n_rows
 from skrr._inputs.vectors import as_array, as_numbers, as_vector
 from skrr._typing import Array, Data
 from skrr._warnings import LabelWarning, warn
+from skrr.designs import Design
 
 MAX_CLASSES = 100
 _NO_AND_YES: list[tuple[Any, Any]] = [(0, 1), (-1, 1), ("no", "yes"), ("false", "true")]
@@ -118,6 +119,42 @@ def ordered_categories(
             ". List the design's classes in categories, and remove refusals and other codes."
         )
     return _as_labels(found)
+
+
+def read_categories(
+    given: Data,
+    y: Array,
+    designs: Sequence[Design],
+    pos_label: Any,
+    categories: Data,
+    name: str = "y",
+    *,
+    ordinal: bool = False,
+) -> Array:
+    """Return the labels of the classes in the designs' order. `given` is y as the user gave it."""
+    if pos_label is not None and categories is not None:
+        raise ValueError("pos_label and categories both set the order of the classes. Give one.")
+    sized = next((design for design in designs if design._n_classes), None)
+    n_classes = None if sized is None else sized._n_classes
+    if sized is not None and sized._n_answers != n_classes:  # answers are counts or numbers
+        if pos_label is not None and (pos_label, n_classes) != (1, 2):
+            raise ValueError(
+                f"pos_label={pos_label!r} does not apply: the answers of {sized} are numbers, and "
+                "the classes are 0, 1, ... in the design's order. Leave pos_label out."
+            )
+        declared = range(n_classes or 0) if categories is None else categories
+        return ordered_categories(y, declared, n_classes, order_matters=False, name=name)
+    if categories is None and (n_classes or len(_spellings(y, name))) <= 2 and not ordinal:
+        return binary_categories(y, pos_label, name)
+    if pos_label is not None:
+        raise ValueError(
+            f"pos_label={pos_label!r} applies to two classes, but there are more; {name} has "
+            f"{_census(y)}. Use categories, or remove refusals and other codes."
+        )
+    declared = declared_order(given) if categories is None else categories
+    # The order is immaterial where the design treats all classes alike.
+    matters = ordinal or any(len(np.unique(d._table().round(12))) > 2 for d in designs)
+    return ordered_categories(y, declared, n_classes, order_matters=matters, name=name)
 
 
 def encode(y: Array, categories: Array, name: str = "y") -> Array:

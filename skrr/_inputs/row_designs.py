@@ -43,6 +43,11 @@ class RowDesigns(ABC):
         """Return the designs of some rows."""
 
     @property
+    @abstractmethod
+    def example(self) -> Design:
+        """A design with the classes and the kind of answers of these."""
+
+    @property
     def answers_are_labels(self) -> bool:
         """Whether an answer names a class, as opposed to being a count or a number."""
         return self.n_answers == self.n_classes
@@ -79,6 +84,10 @@ class OneDesign(RowDesigns):
             )
         self.n_classes, self.n_answers = n_classes, self.design._n_answers
 
+    @property
+    def example(self) -> Design:
+        return self.design
+
     def likelihood(self, answers: Array) -> Array:
         if self.n_answers is not None:
             return self.design._table().take(answers, axis=1)
@@ -109,6 +118,10 @@ class DesignColumns(RowDesigns):
     def __init__(self, columns: Array) -> None:
         self.columns = columns
         self.n_classes = self.n_answers = columns.shape[1] - 1
+
+    @property
+    def example(self) -> Design:
+        return Direct()._sized(self.n_classes)
 
     def likelihood(self, answers: Array) -> Array:
         chances = np.tile(self._forced(answers), (self.n_classes, 1))
@@ -144,6 +157,10 @@ class DesignList(RowDesigns):
                 "The designs of one data set must have the same possible answers; got "
                 f"{listing(design.design for design in designs)}. Analyse them separately."
             )
+
+    @property
+    def example(self) -> Design:
+        return self.designs[0].design
 
     def likelihood(self, answers: Array) -> Array:
         return self._gather(lambda design, rows: design.likelihood(answers[rows]))

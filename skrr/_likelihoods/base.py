@@ -18,6 +18,8 @@ from skrr._typing import Array
 
 #: P(answer | truth) of every answer for some rows, shape (answers, K, rows or 1).
 Chances = Callable[[slice], Array]
+# Surveys repeat their questions with some period, and a prime step is likely to meet them all.
+_THINNING = 11
 
 
 class RowTerms(NamedTuple):
@@ -112,13 +114,11 @@ class IndexLikelihood(Likelihood):
         return max(float(np.abs(matrix @ self.features.block(rows)).max()) for rows in self.blocks)
 
     def thinned(self) -> Self | None:
-        step = self.n_rows // max(4096, 100 * len(self.layout.columns))
-        if step < 6:
+        if self.n_rows < _THINNING * max(2000, 50 * len(self.layout.columns)):
             return None
-        # Surveys repeat their questions with some period. A large prime step meets all of them.
-        step = max(prime for prime in (7, 11, 17, 23, 47, 97, 199) if prime <= max(step, 7))
+        step = _THINNING * self.blocks[0].step
         subsample = copy.copy(self)
-        subsample.blocks = row_blocks(self.n_rows, step=step)
+        subsample.blocks = row_blocks(len(self.weights), step=step)
         subsample.total = float(self.weights[::step].sum())
         subsample.n_rows = len(self.weights[::step])
         return subsample

@@ -65,7 +65,7 @@ class Jeffreys(Penalized):
             return Evaluation(-np.inf, score, information)
         whiten = (basis @ axes / np.sqrt(curvatures)).T
         exact = len(params) <= _EXACT_HESSIAN_COLUMNS
-        blocks = row_blocks(self.n_rows, 256) if exact and len(params) > 12 else likelihood.blocks
+        blocks = row_blocks(self.n_rows, 250) if exact and len(params) > 12 else likelihood.blocks
         gradient, hessian, tensor = block_sum(
             lambda rows: self._block_terms(params, whiten, rows, exact), blocks, likelihood.n_jobs
         )

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from skrr._typing import Array, Data
 
-BLOCK_ROWS = 4096
+BLOCK_ROWS = 4000  # not a power of two: rows that far apart collide in the processor's cache
 _CACHE_BYTES = 32 * 2**20
 
 Block = TypeVar("Block")
@@ -98,4 +98,5 @@ class Features:
     def _survey(self, rows: slice) -> list[Array]:
         block = self.block(rows)
         self.span = np.maximum(self.span, np.maximum(block.max(axis=1), -block.min(axis=1)))
-        return [(block * self.weights[rows]) @ block.T]
+        root = block * np.sqrt(self.weights[rows])
+        return [root @ root.T]

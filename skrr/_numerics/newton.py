@@ -17,7 +17,10 @@ from skrr._typing import Array
 MAX_ITERATIONS = 150
 # Information this small, for the whole sample, is a standard error of 1,000 on the link scale.
 NO_INFORMATION = 1e-6
-_STEP_TOLERANCE = 1e-5
+# The error that may remain, on the link scale. Where passes are dear, it may be a thousandth of
+# a standard error; and a starting point needs still less.
+_TIGHT, _LOOSE, _ROUGH = 1e-9, 3e-6, 3e-3
+_MANY_ROWS = 30_000
 _GAIN_TOLERANCE = 1e-7
 _FIRST_CAP = 4.0
 _MAX_HALVINGS = 25
@@ -88,14 +91,17 @@ class Maximum:
         return self.n_flat == 0
 
 
-def climb(objective: Objective, coordinates: Coordinates, start: Array) -> Maximum:
+def climb(
+    objective: Objective, coordinates: Coordinates, start: Array, *, rough: bool = False
+) -> Maximum:
     """Go uphill from `start` to the nearest maximum, or until the climb proves endless."""
+    tolerance = _ROUGH if rough else _LOOSE if objective.n_rows > _MANY_ROWS else _TIGHT
     # Trial steps may overflow. They are rejected by their value, so numpy need not warn.
     with np.errstate(all="ignore"):
-        return _climb(objective, coordinates, start)
+        return _climb(objective, coordinates, start, tolerance)
 
 
-def _climb(objective: Objective, coordinates: Coordinates, start: Array) -> Maximum:
+def _climb(objective: Objective, coordinates: Coordinates, start: Array, tolerance: float) -> Maximum:
     basis, size, n_free = coordinates.basis, objective.sample_size, coordinates.n_free
     params = coordinates.params(coordinates.locate(start))
     here = objective.evaluate(params)
@@ -104,7 +110,7 @@ def _climb(objective: Objective, coordinates: Coordinates, start: Array) -> Maxi
     if n_free == 0:
         return Maximum(params, here.value, np.zeros(0), np.eye(0), 0, 0)
 
-    cap, floor = _FIRST_CAP, NO_INFORMATION / size
+    cap, floor, last = _FIRST_CAP, NO_INFORMATION / size, 0.0
     for iteration in range(1, MAX_ITERATIONS + 1):
         curvatures, axes = np.linalg.eigh(basis.T @ here.information @ basis / objective.total)
         slopes = here.score @ basis @ axes / objective.total
@@ -117,15 +123,19 @@ def _climb(objective: Objective, coordinates: Coordinates, start: Array) -> Maxi
             if curvatures[0] < 0:
                 moves[0] = 1.0  # a saddle point, which is left along its upward axis
         step = basis @ (axes @ moves)
-        is_small = curvatures[0] > floor and moves @ moves < _STEP_TOLERANCE**2
-        if is_small and objective.reach(step, 1e-3) <= 1e-3:
-            return Maximum(params + step, here.value, curvatures, axes, 0, iteration)
+        # Steps that shrink tell how much would remain after this one. A runaway's do not shrink.
+        length = float(np.sqrt(moves @ moves))
+        remaining = length * (length / last) ** 2 if length < last else length
+        if curvatures[0] > floor and remaining < tolerance and length**2 < tolerance:
+            value = here.value + gain * objective.total / 2
+            return Maximum(params + step, value, curvatures, axes, 0, iteration)
 
         reach = objective.reach(step, cap)
         found = _line_search(objective, params, step * (cap / max(reach, cap)), here)
         if found is None:
             break
         params, here, fraction = found
+        last = length if fraction == 1 and reach <= cap else 0.0
         if reach > cap:
             cap = 2 * cap if fraction == 1 else max(cap * fraction, _FIRST_CAP)
     n_flat = max(int((curvatures <= 10 * floor).sum()), 1)

@@ -15,12 +15,15 @@ _DOUBTFUL_INFORMATION = 2.0
 # Restarts stop after about this many multiplications for each Newton step, summed over restarts.
 _RESTART_WORK = 3e8
 _DISTANCES = (2.0, 6.0)
+# A likelihood-ratio test at 5% rejects a point that is this much lower.
+_PLAUSIBLE_LOSS = 1.92
 
 
 def maximize(objective: Objective, coordinates: Coordinates, starts: Sequence[Array]) -> Maximum:
     """Climb from the first start, and from many more if that ends somewhere doubtful.
 
-    A finite maximum is preferred to a runaway, even to a higher one.
+    A finite maximum is preferred to a runaway, even to a higher one, unless the data reject it
+    in favour of where the first climb led.
     """
     first = climb(objective, coordinates, warm_start(objective, coordinates, starts[0]))
     if objective.concave or coordinates.n_free == 0 or not _is_doubtful(objective, first):
@@ -29,11 +32,12 @@ def maximize(objective: Objective, coordinates: Coordinates, starts: Sequence[Ar
     others = islice(_restarts(coordinates, starts, first), int(np.ceil(_RESTART_WORK / work)))
     ends = [first, *(climb(objective, coordinates, start) for start in others)]
 
-    margin = 1e-7 * objective.total / objective.sample_size
-    candidates = [end for end in ends if end.converged] or ends
+    unit = objective.total / objective.sample_size
+    plausible = first.value - _PLAUSIBLE_LOSS * unit
+    candidates = [end for end in ends if end.converged and end.value > plausible] or ends
     top = max(end.value for end in candidates)
-    best = next(end for end in candidates if end.value >= top - 100 * margin)
-    return replace(best, beaten=any(end.value > best.value + 1e4 * margin for end in ends))
+    best = next(end for end in candidates if end.value >= top - 1e-5 * unit)
+    return replace(best, beaten=any(end.value > best.value + 1e-3 * unit for end in ends))
 
 
 def warm_start(objective: Objective, coordinates: Coordinates, start: Array) -> Array:
@@ -41,7 +45,7 @@ def warm_start(objective: Objective, coordinates: Coordinates, start: Array) -> 
     subsample = objective.thinned()
     if subsample is None:
         return start
-    rough = climb(subsample, coordinates, start)
+    rough = climb(subsample, coordinates, warm_start(subsample, coordinates, start), rough=True)
     return start if _is_doubtful(subsample, rough) else rough.params
 
 

@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import listing
-from skrr._inputs.labels import binary_categories, read_target
+from skrr._inputs.labels import read_categories, read_target
 from skrr._inputs.row_designs import check_design
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table, read_table
@@ -249,14 +249,7 @@ class YesNoModel(AnswerModel):
     def _read_first(self, X: Data, y: Data) -> tuple[Table, Array, Array]:
         table = self._read_table(X, reset=True)
         y = read_target(y, len(table))
-        if table.design.answers_are_labels:
-            return table, y, binary_categories(y, self.pos_label)
-        if self.pos_label not in (None, 1):
-            raise ValueError(
-                f"pos_label={self.pos_label!r} does not apply: the answers of {self.design} are "
-                "numbers, and the truth is 0 or 1 in the design's order. Leave pos_label out."
-            )
-        return table, y, np.array([0, 1])
+        return table, y, read_categories(y, y, [table.design.example], self.pos_label, None)
 
     @property
     def _sign(self) -> int:
