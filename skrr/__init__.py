@@ -1,8 +1,8 @@
 """scikit-learn estimators for randomized answers, ordinal outcomes and dependent logits."""
 
-from skrr import datasets, designs, preprocessing, prevalence
+from skrr import datasets, designs, inference, metrics, planning, plots, preprocessing, prevalence
 from skrr._packaging import publish
-from skrr._results import HypothesisTest, Summary
+from skrr._results import ConfidenceRegion, HypothesisTest, Summary
 from skrr._warnings import (
     ApproximationWarning,
     BoundaryWarning,
@@ -10,22 +10,46 @@ from skrr._warnings import (
     IdentificationWarning,
     LabelWarning,
 )
+from skrr.models._bivariate import BivariateLogit
+from skrr.models._classifier import RRClassifier
+from skrr.models._composite import RRCompositeRegression
+from skrr.models._cook_gross_range import CookGrossRange, cook_gross_range
+from skrr.models._grouped import GroupedLogit
 from skrr.models._logistic import RRLogisticRegression
+from skrr.models._mixed import RRMixedLogisticRegression
+from skrr.models._ordinal import RROrdinalRegression
+from skrr.models._simulated import SimulatedSurvey
+from skrr.models._sur import DependentLogitSUR
 from skrr.prevalence import estimate_prevalence
 
 __version__ = "0.1.0"
 __all__ = [
     "ApproximationWarning",
+    "BivariateLogit",
     "BoundaryWarning",
+    "ConfidenceRegion",
+    "CookGrossRange",
+    "DependentLogitSUR",
     "DesignWarning",
+    "GroupedLogit",
     "HypothesisTest",
     "IdentificationWarning",
     "LabelWarning",
+    "RRClassifier",
+    "RRCompositeRegression",
     "RRLogisticRegression",
+    "RRMixedLogisticRegression",
+    "RROrdinalRegression",
+    "SimulatedSurvey",
     "Summary",
+    "cook_gross_range",
     "datasets",
     "designs",
     "estimate_prevalence",
+    "inference",
+    "metrics",
+    "planning",
+    "plots",
     "preprocessing",
     "prevalence",
 ]

@@ -11,7 +11,10 @@ import pandas as pd
 from scipy import special, stats
 
 from skrr._checks import check_probability
+from skrr._numerics.covariance import in_span, wald_statistic
 from skrr._typing import Array
+
+WALD_COLUMNS = ["estimate", "standard_error", "z", "pvalue", "lower", "upper"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,28 +53,79 @@ def chi_square_test(statistic: float, df: int, note: str = "") -> HypothesisTest
     return HypothesisTest(float(statistic), float(stats.chi2.sf(statistic, df)), int(df), note)
 
 
+def thin_cells(expected: Array) -> str:
+    """Say so if expected counts break Cochran's rule for a chi-square approximation."""
+    expected = expected[expected > 0]
+    if (expected < 5).mean() <= 0.2 and expected.min() >= 1:
+        return ""
+    return (
+        f"The cells are too thin for a chi-square: {(expected < 5).mean():.0%} of the expected "
+        f"counts are below 5, the least is {expected.min():.2g}, so the p-value is unreliable."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ConfidenceRegion:
+    """The ellipsoid of all b with ``(b - center)' inv(covariance) (b - center) <= limit``.
+
+    Attributes
+    ----------
+    center : ndarray of shape (n_params,)
+        The estimates.
+    covariance : ndarray of shape (n_params, n_params)
+        Their covariance, times the residual mean square where the F test uses that.
+    limit : float
+        The number of free parameters times a quantile of the F distribution.
+    confidence_level : float
+        The intended coverage.
+    """
+
+    center: Array
+    covariance: Array
+    limit: float
+    confidence_level: float
+
+    def contains(self, params: Any) -> bool:
+        """Tell whether parameters lie in the region, and so also meet any restrictions.
+
+        Parameters
+        ----------
+        params : array-like of shape (n_params,)
+            In the order of ``params_``.
+
+        Returns
+        -------
+        bool
+            True if they are inside.
+        """
+        if np.shape(params) != self.center.shape:
+            raise ValueError(f"params must have shape {self.center.shape}; got {np.shape(params)}.")
+        gap = np.asarray(params, dtype=float) - self.center
+        return (
+            in_span(gap, self.covariance) and wald_statistic(gap, self.covariance)[0] <= self.limit
+        )
+
+
 def normal_quantile(confidence_level: float) -> float:
     """Return the multiple of a standard error that a two-sided interval extends."""
     check_probability("confidence_level", confidence_level, strict=True)
     return float(special.ndtri((1 + confidence_level) / 2))
 
 
+def wald_columns(estimates: Array, errors: Array, confidence_level: float) -> Array:
+    """Return the `WALD_COLUMNS` of some estimates, side by side."""
+    margin = normal_quantile(confidence_level) * errors
+    with np.errstate(over="ignore"):
+        z = estimates / np.where(errors > 0, errors, np.nan)
+    pvalues = 2 * special.ndtr(-np.abs(z))
+    return np.column_stack([estimates, errors, z, pvalues, estimates - margin, estimates + margin])
+
+
 def estimate_table(
     names: Sequence[Any], estimates: Array, errors: Array, confidence_level: float
 ) -> pd.DataFrame:
     """Tabulate estimates with their Wald tests and intervals."""
-    margin = normal_quantile(confidence_level) * errors
-    with np.errstate(over="ignore"):
-        z = estimates / np.where(errors > 0, errors, np.nan)
-    columns = {
-        "estimate": estimates,
-        "standard_error": errors,
-        "z": z,
-        "pvalue": 2 * special.ndtr(-np.abs(z)),
-        "lower": estimates - margin,
-        "upper": estimates + margin,
-    }
-    return pd.DataFrame(columns, index=names)
+    return pd.DataFrame(wald_columns(estimates, errors, confidence_level), names, WALD_COLUMNS)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -38,7 +38,9 @@ _DESIGNS: dict[str, tuple[int, Callable[..., Design], tuple[str, ...]]] = {
     "Mangat": (1, Mangat, ()),
 }
 _SPELLINGS = {
-    spelling: name for name, (*_, others) in _DESIGNS.items() for spelling in (name.lower(), *others)
+    spelling: name
+    for name, (*_, others) in _DESIGNS.items()
+    for spelling in (name.lower(), *others)
 }
 _DECIMAL = r"([0-9]+(?:[.,][0-9]*)?(?:e[-+]?[0-9]{1,3})?|[.,][0-9]+)"
 _NUMBER = re.compile(rf"{_DECIMAL}\s*(?:(%)|/\s*{_DECIMAL})?", re.IGNORECASE)

@@ -63,6 +63,19 @@ class RowDesigns(ABC):
         self.require_discrete("The chance of each answer")
         return np.einsum("akn,kn->an", self.chances(slice(None)), truth)
 
+    def cut_chances(self, rows: slice) -> Array:
+        """Return P(answer <= j) for a truth above and for one below cut j, shape (2, K - 1, b)."""
+        below = np.cumsum(self.chances(rows), axis=0)[:-1]
+        if self.answers_are_labels:
+            is_low = np.tri(self.n_classes - 1, self.n_classes, dtype=bool)[:, :, None]
+            if np.allclose(below, np.where(is_low, below[:, :1], below[:, -1:]), rtol=0, atol=1e-9):
+                return np.clip([below[:, -1], below[:, 0]], 0, 1)
+        raise ValueError(
+            f"Under {self.example}, the chance of an answer below a cut differs between the "
+            "classes on one side of it, so the cuts are not yes/no designs and have no separate "
+            "fits. Use likelihood_ratio_test against a model with free_slopes."
+        )
+
     def require_discrete(self, what: str) -> None:
         """Refuse something that sums over the possible answers."""
         if self.n_answers is None:
@@ -123,6 +136,14 @@ class DesignColumns(RowDesigns):
     def example(self) -> Design:
         return Direct()._sized(self.n_classes)
 
+    @property
+    def epsilon(self) -> float:
+        """The largest epsilon of any row."""
+        forced = self.columns[:, :-1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.maximum(forced + self.columns[:, -1:], 0) / np.maximum(forced, 0)
+            return float(np.nanmax(np.abs(np.log(ratios))))
+
     def likelihood(self, answers: Array) -> Array:
         chances = np.tile(self._forced(answers), (self.n_classes, 1))
         chances[answers, np.arange(len(answers))] += self.columns[:, -1]
@@ -134,6 +155,10 @@ class DesignColumns(RowDesigns):
 
     def answer_proba(self, truth: Array) -> Array:
         return np.clip(self.columns[:, :-1].T + self.columns[:, -1] * truth, 0, 1)
+
+    def cut_chances(self, rows: slice) -> Array:
+        forced = np.cumsum(self.columns[rows, :-2].T, axis=0, dtype=float)
+        return np.clip([forced, forced + self.columns[rows, -1]], 0, 1)
 
     def indicators(self, answers: Array, *, bounded: bool = False) -> Array:
         is_answer = answers == np.arange(self.n_classes)[:, None]

@@ -21,8 +21,14 @@ class Survey:
 
     @cached_property
     def likelihood(self) -> Array:
-        """P(answer | truth) of a single outcome, shape (K, n)."""
-        return self.table.design.likelihood(self.answers)
+        """P(answer | truth), shape (K, n). For two outcomes, K counts the pairs of truths."""
+        if self.answers.ndim == 1:
+            return self.table.design.likelihood(self.answers)
+        first, second = (
+            design.likelihood(column if design.n_answers is None else column.astype(np.intp))
+            for design, column in zip(self.table.designs, self.answers.T, strict=True)
+        )
+        return (first[:, None] * second).reshape(-1, len(self.table))
 
     def take(self, rows: Array) -> "Survey":
         """Return some rows."""

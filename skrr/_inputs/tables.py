@@ -22,7 +22,7 @@ from skrr._inputs.row_designs import (
 from skrr._inputs.vectors import as_vector
 from skrr._numerics.blocks import dense
 from skrr._typing import Array, Columns, Data
-from skrr.designs import Design
+from skrr.designs import Design, Direct
 
 MAX_COLUMNS = 5000
 
@@ -64,6 +64,14 @@ class Table:
         """The designs of a model with one outcome."""
         return self.designs[0]
 
+    def joint_chances(self, rows: slice) -> Array:
+        """Return the chance of each pair of answers under each pair of truths, for two outcomes."""
+        for design in self.designs:
+            design.require_discrete("The chance of each answer")
+        first, second = (design.chances(rows) for design in self.designs)
+        pairs = first[:, None, :, None] * second[:, None]
+        return pairs.reshape(len(first) * len(second), -1, pairs.shape[-1])
+
     def select(self, argument: str, columns: Columns | None, default: str = "none") -> list[int]:
         """Return which features an argument names. None means all or none of them."""
         if columns is None:
@@ -81,7 +89,7 @@ class Table:
         """Return some rows."""
         return replace(
             self,
-            values=self.values[rows],
+            values=take_rows(self.values, rows),
             designs=tuple(design.take(rows) for design in self.designs),
             groups={name: labels[rows] for name, labels in self.groups.items()},
         )
@@ -95,8 +103,13 @@ def read_table(
     designs: Sequence[Design | None] = (),
     n_classes: int = 2,
     groups: Columns | None = None,
+    raw: bool = False,
 ) -> Table:
-    """Check X and split it. A design of None is to be read from X's design columns."""
+    """Check X and split it.
+
+    A design of None is to be read from X's design columns. With `raw`, the features are left as
+    they are, for another estimator to check.
+    """
     X = as_table(X)
     validate_data(estimator, X, reset=reset, skip_check_array=True)
     known = getattr(estimator, "feature_names_in_", None)
@@ -105,7 +118,7 @@ def read_table(
     sets = locate_designs(names, sum(d is None for d in designs), n_classes, known is not None)
     reserved = {*group_positions, *(j for columns in sets for j in columns)}
     positions = [j for j in range(len(names)) if j not in reserved]
-    if len(positions) > MAX_COLUMNS:
+    if len(positions) > MAX_COLUMNS and not raw:
         raise ValueError(
             f"X has {len(positions):,} features, and the limit is {MAX_COLUMNS:,}: the solver "
             "and the standard errors need a dense Hessian. Select features first, or use "
@@ -113,11 +126,14 @@ def read_table(
         )
     from_columns = [read_design_columns(X, columns, names) for columns in sets]
     return Table(
-        numeric_columns(X, positions, names),
+        take_columns(X, positions) if raw else numeric_columns(X, positions, names),
         names,
         positions,
         tuple(from_columns.pop(0) if d is None else OneDesign(d, n_classes) for d in designs),
-        {names[j]: as_vector(f"The group column {names[j]!r}", column(X, j)) for j in group_positions},
+        {
+            names[j]: as_vector(f"The group column {names[j]!r}", column(X, j))
+            for j in group_positions
+        },
     )
 
 
@@ -169,7 +185,14 @@ def take_columns(X: Data, positions: Sequence[int]) -> Data:
     return X if adjacent and len(positions) == X.shape[1] else X[:, key]
 
 
-def find_columns(argument: str, columns: Columns, names: Sequence[str]) -> list[int]:
+def take_rows(X: Data, rows: Array) -> Data:
+    """Return some rows, by position."""
+    return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
+
+
+def find_columns(
+    argument: str, columns: Columns, names: Sequence[str], where: str = "X"
+) -> list[int]:
     """Return the positions of columns that are given by name or position."""
     found = []
     for item in [columns] if isinstance(columns, str) or not np.iterable(columns) else columns:
@@ -179,13 +202,15 @@ def find_columns(argument: str, columns: Columns, names: Sequence[str]) -> list[
             matches = [j for j, name in enumerate(names) if name == item]
             matches = matches or [j for j, name in enumerate(names) if name.endswith(f"__{item}")]
         if len(matches) != 1:
+            unnamed = where == "X" and isinstance(item, str) and names[0] == "x0"
             raise ValueError(
-                f"{argument} names the column {item!r}, but X has {len(matches) or 'no'} such "
-                f"columns. Give one of {listing(names)}, or a position below {len(names)}. In a "
-                'Pipeline, names survive with set_output(transform="pandas").'
+                f"{argument} names {item!r}, but {where} has {len(matches) or 'none'} of that name "
+                f"or position. Give one of {listing(names)}, or a position below {len(names)}."
+                + ' In a Pipeline, names survive with set_output(transform="pandas").'
+                * unnamed
             )
         if matches[0] in found:
-            raise ValueError(f"{argument} names the column {item!r} twice. Remove one.")
+            raise ValueError(f"{argument} names {item!r} twice. Remove one.")
         found += matches
     return found
 
@@ -207,6 +232,34 @@ def locate_designs(names: list[str], n_sets: int, n_classes: int, named: bool) -
             "Put a DesignEncoder before the estimator, and keep its columns through later steps."
         )
     return sets
+
+
+def count_design_sets(X: Data) -> int:
+    """Return how many sets of yes/no design columns X has, where one or two are expected."""
+    if has_names(X):
+        return len(find_design_columns(column_names(X)))
+    earlier = list(range(X.shape[1] - 6, X.shape[1] - 3))
+    if (
+        earlier[0] >= 0
+        and not invalid_design_rows(dense(numeric_columns(X, earlier, column_names(X)))).any()
+    ):
+        raise ValueError(
+            'design="columns" is ambiguous: the last six columns of X look like two sets of design '
+            'columns. Pass design=("columns", "columns") if they are, or else use a DataFrame.'
+        )
+    return 1
+
+
+def design_in_columns(X: Data) -> Design:
+    """Return a design with as many classes as X's design columns, if their names tell."""
+    sets = find_design_columns(column_names(X))
+    return Direct()._sized(len(sets[0]) - 1) if sets else Direct()
+
+
+def read_design_set(X: Data, n_classes: int) -> DesignColumns:
+    """Return the one set of design columns in X."""
+    names = column_names(X)
+    return read_design_columns(X, locate_designs(names, 1, n_classes, has_names(X))[0], names)
 
 
 def read_design_columns(X: Data, positions: list[int], names: list[str]) -> DesignColumns:
@@ -249,7 +302,9 @@ def _parse_columns(part: Data, names: list[str]) -> Array:
     for j, name in enumerate(names):
         values = column(part, j)
         if values.dtype.kind in "mMc":
-            raise ValueError(f"The column {name!r} of X has type {values.dtype}. Make it real numbers.")
+            raise ValueError(
+                f"The column {name!r} of X has type {values.dtype}. Make it real numbers."
+            )
         try:
             numbers[:, j] = np.where(pd.isna(values), np.nan, values.astype(object)).astype(float)
         except ValueError:
@@ -275,7 +330,9 @@ def _refuse_extremes(values: Data, names: list[str]) -> None:
     stored = values if entries is None else entries.data
     missing = ~np.isfinite(stored)
     wrong = missing if missing.any() else np.abs(stored) >= 1e100
-    rows, columns = np.nonzero(wrong) if entries is None else (entries.row[wrong], entries.col[wrong])
+    rows, columns = (
+        np.nonzero(wrong) if entries is None else (entries.row[wrong], entries.col[wrong])
+    )
     where = f"{n_rows(len(np.unique(rows)))}, in {listing(names[j] for j in np.unique(columns))}"
     if missing.any():
         raise ValueError(

@@ -1,5 +1,7 @@
 """Arguments with one value a row: weights, trials, clusters, groups and strata."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -111,6 +113,15 @@ def read_proportions(y: Array) -> Array:
 def read_levels(name: str, labels: Data, n: int | None = None) -> tuple[Array, Array]:
     """Return a code for each row, and the sorted labels that the codes stand for."""
     return pd.factorize(as_vector(name, labels, n), sort=True)
+
+
+def distinct_rows(columns: Iterable[Array], n: int) -> tuple[Array, Array]:
+    """Number the distinct rows of some columns as they appear, and return the first of each."""
+    codes = np.zeros(n, dtype=np.intp)
+    for values in columns:
+        part, labels = pd.factorize(values)
+        codes = pd.factorize(codes * (len(labels) + 1) + part + 1)[0]
+    return codes, np.unique(codes, return_index=True)[1]
 
 
 def read_clusters(clusters: Data, weights: Array) -> Array | None:

@@ -7,7 +7,7 @@ the sums over blocks and the expected information are done here.
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -82,22 +82,34 @@ class IndexLikelihood(Likelihood):
     def terms(self, eta: Array, data: Array) -> RowTerms:
         """Return the terms of some rows, given their predictors, shape (m, b)."""
 
-    def expected_terms(self, eta: Array, rows: slice) -> RowTerms:
-        """Return the terms with information ``sum over answers of P(answer) score score'``."""
+    def answer_roots(self, eta: Array, rows: slice) -> Iterator[Array]:
+        """Yield ``sqrt(P(answer)) * score`` for each possible answer."""
         assert self.chances is not None
-        information: Array = np.zeros(())
         for data in self.chances(rows):
             value, score, _ = self.terms(eta, np.broadcast_to(data, (len(data), eta.shape[1])))
-            root = np.where(value > -np.inf, np.exp(value / 2) * score, 0)
-            information = information + root[:, None] * root
-        return self.terms(eta, self.data[..., rows])._replace(information=information)
+            yield np.where(value > -np.inf, np.exp(value / 2) * score, 0)
+
+    def expected_terms(self, eta: Array, rows: slice) -> RowTerms:
+        """Return the terms with information ``sum over answers of P(answer) score score'``."""
+        information = sum(root[:, None] * root for root in self.answer_roots(eta, rows))
+        return self.terms(eta, self.data[..., rows])._replace(information=np.asarray(information))
+
+    def observed_block(self, block: Array, eta: Array, rows: slice) -> tuple[Array, ...]:
+        """Return a block's share of the value, the score and the observed information."""
+        weights, terms = self.weights[rows], self.terms(eta, self.data[..., rows])
+        return weights @ terms.value, *self.assemble(block, weights, terms)
+
+    def expected_block(self, block: Array, eta: Array, rows: slice) -> tuple[Array, ...]:
+        """Return the same with the expected information."""
+        weights, terms = self.weights[rows], self.expected_terms(eta, rows)
+        return weights @ terms.value, *self.assemble(block, weights, terms)
 
     def evaluate(self, params: Array) -> Evaluation:
-        return self._sum(params, lambda eta, rows: self.terms(eta, self.data[..., rows]))
+        return self._sum(params, self.observed_block)
 
     def expected(self, params: Array) -> Evaluation:
         with np.errstate(all="ignore"):
-            return self._sum(params, self.expected_terms)
+            return self._sum(params, self.expected_block)
 
     def unit_scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
         matrix = self.coefficients(params)
@@ -130,23 +142,25 @@ class IndexLikelihood(Likelihood):
     def assemble(self, block: Array, weights: Array, terms: RowTerms) -> tuple[Array, Array]:
         """Carry the score and information of a block from the predictors to the parameters."""
         size = len(self.layout.columns)
-        score, information = np.empty(size), np.empty((size, size))
+        score, information = np.empty(size), np.zeros((size, size))
         parts = [block[columns] for columns in self._columns]
         for m, (own, part) in enumerate(zip(self._params, parts, strict=True)):
             score[own] = part @ (weights * terms.score[m])
             for k, (other, columns) in enumerate(zip(self._params[: m + 1], parts, strict=False)):
-                information[own, other] = (part * (weights * terms.information[m, k])) @ columns.T
+                if terms.information[m, k].any():
+                    information[own, other] = (
+                        part * (weights * terms.information[m, k])
+                    ) @ columns.T
                 if k < m:
                     information[other, own] = information[own, other].T
         return score, information
 
-    def _sum(self, params: Array, terms_of: Callable[[Array, slice], RowTerms]) -> Evaluation:
+    def _sum(self, params: Array, share: Callable[[Array, Array, slice], Any]) -> Evaluation:
         matrix = self.coefficients(params)
 
-        def block_terms(rows: slice) -> tuple[float, Array, Array]:
-            block, weights = self.features.block(rows), self.weights[rows]
-            terms = terms_of(matrix @ block, rows)
-            return weights @ terms.value, *self.assemble(block, weights, terms)
+        def block_terms(rows: slice) -> Any:
+            block = self.features.block(rows)
+            return share(block, matrix @ block, rows)
 
         return Evaluation(*block_sum(block_terms, self.blocks, self.n_jobs))
 

@@ -60,5 +60,7 @@ class Layout:
         """Return the matrix that turns parameters of centred columns into those of raw ones."""
         matrix = np.eye(len(self.columns))
         intercepts = np.flatnonzero(self.columns == 0)
-        matrix[intercepts] -= self.enters[:, intercepts].T @ self.enters * features.shift[self.columns]
+        matrix[intercepts] -= (
+            self.enters[:, intercepts].T @ self.enters * features.shift[self.columns]
+        )
         return matrix

@@ -41,7 +41,7 @@ class Ridge(Penalized):
 
 
 class Jeffreys(Penalized):
-    """``log-likelihood + log det I / 2``, where ``I = sum w(eta) z z'`` is the expected information.
+    """``log-likelihood + log det I / 2``, with the expected information ``I = sum w z z'``.
 
     With u the rows z whitened by I, and h = u'u::
 

@@ -19,7 +19,9 @@ class SharesLikelihood(Objective):
         p = shares @ self.likelihood
         ratios = self.likelihood / p
         return Evaluation(
-            self.weights @ np.log(p), ratios @ self.weights, (ratios * self.weights) @ ratios.T
+            float(self.weights @ np.log(p)),
+            ratios @ self.weights,
+            (ratios * self.weights) @ ratios.T,
         )
 
 
@@ -33,7 +35,7 @@ class RootShares(SharesLikelihood):
         value, score, information = self.in_shares(params**2)
         score = score - self.total
         return Evaluation(
-            value - self.total * params @ params,
+            value - self.total * float(params @ params),
             2 * params * score,
             4 * np.outer(params, params) * information - np.diag(2 * score),
         )
@@ -54,7 +56,7 @@ class LogRatioPosterior(SharesLikelihood):
         outer = np.outer(shares, shares)
         information = outer * information - np.diag(counts) + size * (np.diag(shares) - outer)
         score = counts + self.prior - size * shares
-        return Evaluation(value + self.prior @ logs, score[1:], information[1:, 1:])
+        return Evaluation(value + float(self.prior @ logs), score[1:], information[1:, 1:])
 
     def values(self, logs: Array) -> Array:
         """Return the value alone at many points, given as log shares of shape (points, K)."""

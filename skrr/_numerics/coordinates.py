@@ -54,9 +54,10 @@ class Coordinates:
                 "The restrictions contradict each other: no parameters satisfy R @ params = r. "
                 "Remove the conflicting row of R, or correct r."
             )
-        return replace(
-            self, origin=self.origin + self.basis @ move, basis=self.basis @ right[rank:].T
-        )
+        basis = self.basis @ right[rank:].T
+        # A parameter that is now fixed should have no variance at all, not one of 1e-34.
+        basis[np.linalg.norm(basis, axis=1) < 1e-12 * np.linalg.norm(self.basis, axis=1)] = 0
+        return replace(self, origin=self.origin + self.basis @ move, basis=basis)
 
     def locate(self, params: Array) -> Array:
         """Return the coordinates of the nearest point."""

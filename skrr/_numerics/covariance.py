@@ -7,6 +7,8 @@ from scipy import sparse
 
 from skrr._typing import Array
 
+_SINGULAR = 1e-13
+
 
 def invert(information: Array, basis: Array) -> Array:
     """Invert the information within the span of `basis`."""
@@ -54,9 +56,7 @@ def delta_errors(function: Callable[[Array], Array], params: Array, covariance: 
 
     Differences run along the axes of the covariance, so no step depends on a column's units.
     """
-    scale = standard_errors(covariance)
-    scale[scale == 0] = 1
-    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+    scale, variances, axes = _spectrum(covariance)
     total = np.zeros_like(function(params))
     for variance, axis in zip(variances, axes.T, strict=True):
         if variance > 0:
@@ -67,8 +67,20 @@ def delta_errors(function: Callable[[Array], Array], params: Array, covariance: 
 
 def wald_statistic(estimate: Array, covariance: Array) -> tuple[float, int]:
     """Return ``estimate' inv(covariance) estimate`` and the rank of the covariance."""
+    scale, variances, axes = _spectrum(covariance)
+    kept = variances > _SINGULAR
+    return float(((estimate / scale @ axes)[kept] ** 2 / variances[kept]).sum()), int(kept.sum())
+
+
+def in_span(estimate: Array, covariance: Array) -> bool:
+    """Tell whether an estimate is zero in every direction that has no variance."""
+    scale, variances, axes = _spectrum(covariance)
+    parts = np.abs(estimate / scale @ axes)
+    return bool((parts[variances <= _SINGULAR] <= 1e-6 * (1 + parts.max())).all())
+
+
+def _spectrum(covariance: Array) -> tuple[Array, Array, Array]:
+    """Return the standard errors, and the eigenvalues and vectors of the correlations."""
     scale = standard_errors(covariance)
     scale[scale == 0] = 1
-    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
-    kept = variances > 1e-12
-    return float(((estimate / scale @ axes)[kept] ** 2 / variances[kept]).sum()), int(kept.sum())
+    return scale, *np.linalg.eigh(covariance / scale / scale[:, None])

@@ -19,7 +19,7 @@ MAX_ITERATIONS = 150
 NO_INFORMATION = 1e-6
 # The error that may remain, on the link scale. Where passes are dear, it may be a thousandth of
 # a standard error; and a starting point needs still less.
-_TIGHT, _LOOSE, _ROUGH = 1e-9, 3e-6, 3e-3
+_TIGHT, _LOOSE, ROUGH = 1e-9, 3e-6, 3e-3
 _MANY_ROWS = 30_000
 _GAIN_TOLERANCE = 1e-7
 _FIRST_CAP = 4.0
@@ -44,10 +44,16 @@ class Objective(ABC):
     concave = False
     #: By how much the value may disagree with its gradient, relative to its size.
     noise = 1e-13
+    #: The least error that its derivatives allow, on the link scale.
+    tolerance = 0.0
 
     @abstractmethod
     def evaluate(self, params: Array) -> Evaluation:
         """Return the value and derivatives. Impossible parameters may give NaN or -inf."""
+
+    def trial(self, params: Array, at_least: float) -> Evaluation:
+        """Evaluate, but feel free to skimp on the information if the value is below `at_least`."""
+        return self.evaluate(params)
 
     def reach(self, step: Array, enough: float) -> float:
         """Return how far a step moves any row's predictor, or a bound that is below `enough`."""
@@ -92,16 +98,20 @@ class Maximum:
 
 
 def climb(
-    objective: Objective, coordinates: Coordinates, start: Array, *, rough: bool = False
+    objective: Objective, coordinates: Coordinates, start: Array, tolerance: float = 0.0
 ) -> Maximum:
     """Go uphill from `start` to the nearest maximum, or until the climb proves endless."""
-    tolerance = _ROUGH if rough else _LOOSE if objective.n_rows > _MANY_ROWS else _TIGHT
+    tolerance = max(
+        tolerance, objective.tolerance, _LOOSE if objective.n_rows > _MANY_ROWS else _TIGHT
+    )
     # Trial steps may overflow. They are rejected by their value, so numpy need not warn.
     with np.errstate(all="ignore"):
         return _climb(objective, coordinates, start, tolerance)
 
 
-def _climb(objective: Objective, coordinates: Coordinates, start: Array, tolerance: float) -> Maximum:
+def _climb(
+    objective: Objective, coordinates: Coordinates, start: Array, tolerance: float
+) -> Maximum:
     basis, size, n_free = coordinates.basis, objective.sample_size, coordinates.n_free
     params = coordinates.params(coordinates.locate(start))
     here = objective.evaluate(params)
@@ -150,7 +160,7 @@ def _line_search(
     slope, fraction = here.score @ step, 1.0
     for _ in range(_MAX_HALVINGS):
         trial = params + fraction * step
-        there = objective.evaluate(trial)
+        there = objective.trial(trial, here.value - noise)
         gain = there.value - here.value
         if abs(gain) <= noise:
             gain = fraction * (slope + there.score @ step) / 2

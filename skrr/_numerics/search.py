@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from skrr._numerics.coordinates import Coordinates
-from skrr._numerics.newton import Maximum, Objective, climb
+from skrr._numerics.newton import ROUGH, Maximum, Objective, climb
 from skrr._typing import Array
 
 # A maximum with less information than this in some direction may have rivals.
@@ -45,7 +45,7 @@ def warm_start(objective: Objective, coordinates: Coordinates, start: Array) -> 
     subsample = objective.thinned()
     if subsample is None:
         return start
-    rough = climb(subsample, coordinates, warm_start(subsample, coordinates, start), rough=True)
+    rough = climb(subsample, coordinates, warm_start(subsample, coordinates, start), ROUGH)
     return start if _is_doubtful(subsample, rough) else rough.params
 
 

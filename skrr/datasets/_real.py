@@ -67,7 +67,9 @@ def fetch_plagiarism(*, data_home: Folder = None, download_if_missing: bool = Tr
     return _bunch(fetch_plagiarism, _load("Plagiarism.rda", data_home, download_if_missing))
 
 
-def fetch_student_misconduct(*, data_home: Folder = None, download_if_missing: bool = True) -> Bunch:
+def fetch_student_misconduct(
+    *, data_home: Folder = None, download_if_missing: bool = True
+) -> Bunch:
     """Load the student misconduct survey of Hoeglinger, Jann and Diekmann.
 
     4,281 students (``id``) answered five questions (``Question``). The answer is ``RR_response``,

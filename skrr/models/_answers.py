@@ -14,10 +14,9 @@ from skrr._checks import listing
 from skrr._inputs.labels import read_categories, read_target
 from skrr._inputs.row_designs import check_design
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import Table, read_table
+from skrr._inputs.tables import Table, as_table, design_in_columns, read_table
 from skrr._inputs.vectors import read_weights
 from skrr._typing import Array, Columns, Data
-from skrr.designs import Design
 
 
 class DesignParameters(BaseEstimator):
@@ -40,7 +39,9 @@ class DesignParameters(BaseEstimator):
         """
         params = super().get_params(deep)
         if deep:
-            params |= {f"design__{name}": getattr(self.design, name) for name in _fields(self.design)}
+            params |= {
+                f"design__{name}": getattr(self.design, name) for name in _fields(self.design)
+            }
         return params
 
     def set_params(self, **params: Any) -> Self:
@@ -71,7 +72,9 @@ class DesignParameters(BaseEstimator):
 
 
 def _fields(design: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(design)] if isinstance(design, Design) else []
+    if isinstance(design, type) or not dataclasses.is_dataclass(design):
+        return []
+    return [field.name for field in dataclasses.fields(design)]
 
 
 def describe_design(design: Any) -> str:
@@ -218,6 +221,12 @@ class AnswerModel(ClassifierMixin, DesignParameters):
     def _by_class(self, probabilities: Array) -> Array:
         return np.ascontiguousarray(probabilities[np.argsort(self._categories)].T)
 
+    def _reported_proba(self, table: Table, linear: Array | None = None) -> dict[Any, Array]:
+        return dict(zip(self._categories.tolist(), self._truth_proba(table, linear), strict=True))
+
+    def _answer_codes(self, survey: Survey) -> Array:
+        return survey.answers
+
     def _answer_proba(self, table: Table) -> Array:
         """Return P(answer), shape (answers, n)."""
         return table.design.answer_proba(self._truth_proba(table))
@@ -225,6 +234,30 @@ class AnswerModel(ClassifierMixin, DesignParameters):
     def _log_joint(self, survey: Survey) -> Array:
         """Return log P(truth, the answer given), shape (K, n)."""
         return np.log(self._truth_proba(survey.table)) + np.log(survey.likelihood)
+
+
+class MulticlassModel(AnswerModel):
+    """A model of a truth with any number of classes."""
+
+    categories: Data
+    _is_ordinal: ClassVar[bool] = False
+
+    @abstractmethod
+    def _split(self, X: Data, n_classes: int, reset: bool) -> Table:
+        """Check X and split it, given the number of classes."""
+
+    def _read_table(self, X: Data, reset: bool = False) -> Table:
+        return self._split(X, len(self._categories), reset)
+
+    def _read_first(self, X: Data, y: Data) -> tuple[Table, Array, Array]:
+        X = as_table(X)
+        answers = read_target(y, X.shape[0])
+        design = check_design(self.design) or design_in_columns(X)
+        pos_label = getattr(self, "pos_label", None)
+        categories = read_categories(
+            y, answers, [design], pos_label, self.categories, ordinal=self._is_ordinal
+        )
+        return self._split(X, len(categories), True), answers, categories
 
 
 class YesNoModel(AnswerModel):
@@ -251,6 +284,9 @@ class YesNoModel(AnswerModel):
         y = read_target(y, len(table))
         return table, y, read_categories(y, y, [table.design.example], self.pos_label, None)
 
+    def _reported_proba(self, table: Table, linear: Array | None = None) -> dict[Any, Array]:
+        return {self._categories.tolist()[1]: self._truth_proba(table, linear)[1]}
+
     @property
     def _sign(self) -> int:
         """1 if yes is the second of ``classes_``, else -1."""
@@ -263,10 +299,10 @@ class YesNoModel(AnswerModel):
         }
 
 
-def rough_shares(survey: Survey) -> Array:
+def rough_shares(likelihood: Array, weights: Array) -> Array:
     """Estimate the share of each class, kept away from 0 and 1, as a starting point."""
-    rows = slice(None, None, max(len(survey.weights) // 20_000, 1) | 1)
-    likelihood, weights = survey.likelihood[:, rows], survey.weights[rows]
+    rows = slice(None, None, max(len(weights) // 20_000, 1) | 1)
+    likelihood, weights = likelihood[:, rows], weights[rows]
     shares = np.full(len(likelihood), 1 / len(likelihood))
     for _ in range(4):  # steps of the EM algorithm
         shares = shares * (likelihood @ (weights / (shares @ likelihood))) / weights.sum()

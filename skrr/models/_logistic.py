@@ -183,7 +183,9 @@ class RRLogisticRegression(YesNoModel, ParametricModel):
         return np.array([log_sf, log_cdf]) + np.log(survey.likelihood)
 
     def _facts(self) -> dict[str, str]:
-        penalties = ["Jeffreys' prior"] * bool(self.prior) + [f"L2 {self.alpha:g}"] * bool(self.alpha)
+        penalties = ["Jeffreys' prior"] * bool(self.prior) + [f"L2 {self.alpha:g}"] * bool(
+            self.alpha
+        )
         facts = self._outcome_facts() | {"Link": self.link}
         return facts | ({"Penalty": ", ".join(penalties)} if penalties else {})
 
@@ -198,5 +200,8 @@ def binary_problem(
     likelihood = BinaryLikelihood(
         link, features, layout, survey.likelihood, table.design.chances, n_jobs
     )
-    start = np.where(layout.columns == 0, np.clip(link.quantile(rough_shares(survey)[1]), -4, 4), 0)
-    return Problem.build(likelihood, parameter_names(layout, table.names, [""]), [start], alpha=alpha)
+    share = rough_shares(survey.likelihood, survey.weights)[1]
+    start = np.where(layout.columns == 0, np.clip(link.quantile(share), -4, 4), 0)
+    return Problem.build(
+        likelihood, parameter_names(layout, table.names, [""]), [start], alpha=alpha
+    )

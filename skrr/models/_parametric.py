@@ -15,12 +15,19 @@ from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._inputs.vectors import read_clusters, scale_weights
 from skrr._likelihoods.layout import Layout
-from skrr._numerics.covariance import invert, score_covariance, standard_errors, transform
+from skrr._numerics.covariance import (
+    in_span,
+    invert,
+    score_covariance,
+    standard_errors,
+    transform,
+    wald_statistic,
+)
 from skrr._numerics.newton import Maximum
-from skrr._results import Summary, estimate_table
+from skrr._results import WALD_COLUMNS, Summary, wald_columns
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning, warn
-from skrr.models._problem import Problem
+from skrr.models._problem import Problem, read_restrictions
 
 
 class ParametricModel(BaseEstimator, ABC):
@@ -47,6 +54,10 @@ class ParametricModel(BaseEstimator, ABC):
     @abstractmethod
     def _read(self, X: Data, y: Data, sample_weight: Data, *, reset: bool = False) -> Survey:
         """Check the data. With `reset`, also learn its columns and labels."""
+
+    @abstractmethod
+    def _reported_proba(self, table: Table, linear: Array | None = None) -> dict[Any, Array]:
+        """Return the probabilities that effects and intervals speak of, by class or outcome."""
 
     @abstractmethod
     def _facts(self) -> dict[str, str]:
@@ -119,7 +130,9 @@ class ParametricModel(BaseEstimator, ABC):
         tags.input_tags.sparse = True
         return tags
 
-    def _prepare(self, X: Data, y: Data, sample_weight: Data, clusters: Data, **more: Any) -> Survey:
+    def _prepare(
+        self, X: Data, y: Data, sample_weight: Data, clusters: Data, **more: Any
+    ) -> Survey:
         """Start a fit: forget the last one, and read the data that has weight."""
         self.__dict__.pop("params_", None)  # a fit that fails must not pass for the one before
         check_choice("covariance", self.covariance, (None, "expected", "observed", "robust"))
@@ -169,7 +182,9 @@ class ParametricModel(BaseEstimator, ABC):
             basis = problem.coordinates.basis @ maximum.axes[:, maximum.n_flat :]
             covariance = invert(information + np.diag(problem.ridge), basis)
             self.log_likelihood_ = float(value)
-            self._n_effective = problem.coordinates.n_free - float(problem.ridge @ np.diag(covariance))
+            self._n_effective = problem.coordinates.n_free - float(
+                problem.ridge @ np.diag(covariance)
+            )
             self._error_kind, self._clustered = f"{kind} information", survey.clusters is not None
             sampling = self.weight_type == "sampling"
             if not (self._is_robust() or sampling or self._clustered):
@@ -225,6 +240,41 @@ class ParametricModel(BaseEstimator, ABC):
         if self._withheld:
             raise error(f"{what} needs a true likelihood, but {self._withheld}. Use Wald tests.")
 
+    def _usable_covariance(self, what: str) -> Array:
+        """Return the covariance of the linear parameters, unless some of them ran away."""
+        if self._unbounded.any():
+            raise ValueError(f"{what} needs standard errors. {self._runaway_message()}")
+        return self._linear_covariance
+
+    def _wald(self, R: Data, r: Data) -> tuple[float, int]:
+        """Return the Wald statistic of ``R @ params_ == r``, and its degrees of freedom."""
+        rows, values = read_restrictions(R, r, self.param_names_.tolist())
+        lacking = rows.any(axis=0) & np.isnan(self.standard_errors_)
+        if lacking.any():
+            raise ValueError(
+                f"R involves {listing(self.param_names_[lacking])}, which has no standard error: "
+                "see the notes of summary(). Use likelihood_ratio_test."
+            )
+        gap, covariance = (
+            rows @ self.params_ - values,
+            transform(rows, np.nan_to_num(self.covariance_)),
+        )
+        # What the model's own restrictions fix has a variance of rounding error alone.
+        fixed = (
+            np.diag(covariance) < 1e-14 * (np.abs(rows) @ np.nan_to_num(self.standard_errors_)) ** 2
+        )
+        covariance[fixed] = covariance[:, fixed] = 0
+        statistic, rank = wald_statistic(gap, covariance)
+        if rank == 0 or not in_span(gap, covariance):
+            raise ValueError(
+                "The rows of R contradict each other, or test what has no sampling variance, such "
+                "as the model's own restrictions. Remove those rows."
+            )
+        return statistic, rank
+
+    def _maximises_likelihood(self) -> bool:
+        return not self._penalized
+
     def _is_robust(self) -> bool:
         return self.covariance == "robust"
 
@@ -237,7 +287,7 @@ class ParametricModel(BaseEstimator, ABC):
         return -np.inf, np.inf
 
     def _bounded_parts(self) -> dict[str, bool]:
-        """Name the parts that vanish on a boundary, and tell which vanish with nothing left over."""
+        """Name the parts that vanish on a boundary, and tell which leave no parameter adrift."""
         return {}
 
     def _digest(self, survey: Survey) -> Array:
@@ -245,8 +295,12 @@ class ParametricModel(BaseEstimator, ABC):
         return np.append(survey.likelihood @ survey.weights, survey.weights @ survey.answers)
 
     def _table(self, confidence_level: float) -> pd.DataFrame:
-        names = self.param_names_.tolist()
-        return estimate_table(names, self.params_, self.standard_errors_, confidence_level)
+        return pd.DataFrame(
+            self._wald_columns(confidence_level), self.param_names_.tolist(), WALD_COLUMNS
+        )
+
+    def _wald_columns(self, confidence_level: float) -> Array:
+        return wald_columns(self.params_, self.standard_errors_, confidence_level)
 
     def _predictors(self, table: Table, linear: Array | None = None) -> Array:
         """Return the linear predictors, shape (n_predictors, n)."""

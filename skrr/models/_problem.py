@@ -124,7 +124,9 @@ def read_restrictions(R: Data, r: Data, names: Sequence[str]) -> Restrictions:
     if items.ndim == 1 and all(isinstance(item, str) for item in items):
         unknown = [item for item in items if item not in names]
         if unknown:
-            raise ValueError(f"R names {listing(unknown)}, but the parameters are {listing(names)}.")
+            raise ValueError(
+                f"R names {listing(unknown)}, but the parameters are {listing(names)}."
+            )
         items = np.eye(len(names))[[list(names).index(item) for item in items]]
     try:
         matrix = np.atleast_2d(items.astype(float))

@@ -2,6 +2,7 @@
 
 from skrr._packaging import publish
 from skrr.preprocessing._encoder import DesignEncoder
+from skrr.preprocessing._stepwise import StepwiseLogitSelector
 
-__all__ = ["DesignEncoder"]
+__all__ = ["DesignEncoder", "StepwiseLogitSelector"]
 publish(__name__)

@@ -21,7 +21,7 @@ from skrr._inputs.tables import (
     is_polars,
     take_columns,
 )
-from skrr._inputs.vectors import as_vector
+from skrr._inputs.vectors import as_vector, distinct_rows
 from skrr._numerics.blocks import dense
 from skrr._typing import Array, Column, Data
 from skrr.designs import Design
@@ -100,7 +100,7 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
         validate_data(self, X, skip_check_array=True)
         self.n_classes_ = self._count_classes()
         names = column_names(X)
-        given = {"model": self.model, "p1": self.p1, "p2": self.p2}
+        given: dict[str, Any] = {"model": self.model, "p1": self.p1, "p2": self.p2}
         self._positions = {
             argument: find_columns(argument, [name], names)[0]
             for argument, name in given.items()
@@ -135,7 +135,9 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
         encoded = self._encode(table)
         new = dict(zip(self._new_names(), encoded.T, strict=True))
         if is_polars(X):
-            return X.with_columns(*type(X)(new)).drop(X.columns[j] for j in self._positions.values())
+            return X.with_columns(*type(X)(new)).drop(
+                X.columns[j] for j in self._positions.values()
+            )
         rest = take_columns(table, self._kept)
         if isinstance(rest, pd.DataFrame):
             if not has_names(table):
@@ -163,7 +165,9 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
         if names is None:
             names = [f"x{j}" for j in range(self.n_features_in_)]
         if len(names) != self.n_features_in_ or (known is not None and list(known) != list(names)):
-            raise ValueError(f"input_features must be the columns seen in fit; got {listing(names)}.")
+            raise ValueError(
+                f"input_features must be the columns seen in fit; got {listing(names)}."
+            )
         return np.array([names[j] for j in self._kept] + self._new_names(), dtype=object)
 
     def __sklearn_tags__(self) -> Tags:
@@ -200,11 +204,7 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
         names = column_names(X)
         cells = {argument: column(X, j) for argument, j in self._positions.items()}
         as_vector(f"The design column {names[self._positions['model']]!r}", cells["model"])
-        codes = np.zeros(X.shape[0], dtype=np.intp)
-        for values in cells.values():
-            part, labels = pd.factorize(values)
-            codes = pd.factorize(codes * (len(labels) + 1) + part + 1)[0]
-        _, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
+        codes, firsts = distinct_rows(cells.values(), X.shape[0])
         rows = np.empty((len(firsts), self.n_classes_ + 1))
         for code, first in enumerate(firsts):
             cell = {name: values[first : first + 1].tolist()[0] for name, values in cells.items()}
@@ -213,7 +213,9 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
             except ValueError as error:
                 where = ", ".join(f"{names[j]} = {cell[a]!r}" for a, j in self._positions.items())
                 reason = str(error).removesuffix(".")
-                raise ValueError(f"Where {where} ({n_rows(counts[code])}): {reason}.") from None
+                raise ValueError(
+                    f"Where {where} ({n_rows((codes == code).sum())}): {reason}."
+                ) from None
         return rows[codes]
 
     def _design(self, cell: dict[str, Any]) -> Design:

@@ -13,7 +13,7 @@ from scipy import optimize, special, stats
 
 from skrr._likelihoods.shares import LogRatioPosterior, log_shares
 from skrr._numerics.coordinates import Coordinates
-from skrr._numerics.newton import climb
+from skrr._numerics.newton import ROUGH, climb
 from skrr._typing import Array
 from skrr._warnings import ApproximationWarning, warn
 from skrr.prevalence._frequentist import design_effects, maximum_likelihood
@@ -62,12 +62,17 @@ def estimate_prior(strata: Sequence[Sample], pooled: PrevalenceResult) -> Array:
     """
     size = len(pooled.estimate)
     mean = (pooled.n * pooled.estimate + 0.5) / (pooled.n + size / 2)
-    most = min(mean @ (1 - mean) / max(np.trace(pooled.covariance), 1e-300), pooled.n)
+    most = min(float(mean @ (1 - mean) / max(np.trace(pooled.covariance), 1e-300)), pooled.n)
     evidence = [_evidence(stratum) for stratum in strata]
     prior = mean * min(2 * size, most)
     for _ in range(30):
-        draws = [_draw(LogRatioPosterior(*data, prior), 2 ** min(7 + size, 12)) for data in evidence]
-        before, prior = prior, _improve_prior(prior, _Draws(*map(np.array, zip(*draws, strict=True))))
+        draws = [
+            _draw(LogRatioPosterior(*data, prior), 2 ** min(7 + size, 12)) for data in evidence
+        ]
+        before, prior = (
+            prior,
+            _improve_prior(prior, _Draws(*map(np.array, zip(*draws, strict=True)))),
+        )
         prior = np.maximum(prior * min(1, most / prior.sum()), 0.02)
         if np.abs(np.log(prior / before)).max() < 0.01:
             break
@@ -88,7 +93,9 @@ def _improve_prior(prior: Array, draws: _Draws) -> Array:
 
     bounds = [(value - 1, value + 1) for value in np.log(prior)]
     options = {"ftol": 1e-14}
-    return np.exp(optimize.minimize(loss, np.log(prior), jac=True, bounds=bounds, options=options).x)
+    return np.exp(
+        optimize.minimize(loss, np.log(prior), jac=True, bounds=bounds, options=options).x
+    )
 
 
 def _evidence(sample: Sample) -> tuple[Array, Array]:
@@ -105,7 +112,7 @@ def _evidence(sample: Sample) -> tuple[Array, Array]:
 def _draw(posterior: LogRatioPosterior, n_points: int) -> _Draws:
     size = len(posterior.prior) - 1
     start = np.log(posterior.prior[1:] + 1) - np.log(posterior.prior[0] + 1)
-    mode = climb(posterior, Coordinates.whiten(np.eye(size)), start, rough=True)
+    mode = climb(posterior, Coordinates.whiten(np.eye(size)), start, ROUGH)
     centre = mode.params
     root = mode.axes / np.sqrt(np.maximum(mode.curvatures * posterior.total, 1e-3))
     points, log_density = _standard_points(size, n_points)

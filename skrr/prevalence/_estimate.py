@@ -100,7 +100,9 @@ def estimate_prevalence(
             )
         result = replace(result, method=method, prior=estimate_prior(list(parts.values()), result))
         estimator = partial(bayes, prior=result.prior, method=method)
-    return replace(result, strata={label: estimator(part, classes) for label, part in parts.items()})
+    return replace(
+        result, strata={label: estimator(part, classes) for label, part in parts.items()}
+    )
 
 
 def _split(sample: Sample, strata: Data) -> dict[Any, Sample]:
@@ -113,6 +115,8 @@ def _split(sample: Sample, strata: Data) -> dict[Any, Sample]:
         rows = rows[sample.weights[rows] > 0]
         if len(rows) == 0 or (sample.clusters is not None and np.ptp(sample.clusters[rows]) == 0):
             lacks = "any row with weight" if len(rows) == 0 else "a second cluster"
-            raise ValueError(f"The stratum {listing([label])} lacks {lacks}. Merge it with another.")
+            raise ValueError(
+                f"The stratum {listing([label])} lacks {lacks}. Merge it with another."
+            )
         parts[label] = sample.take(rows)
     return parts

@@ -72,7 +72,9 @@ def search_pseudo_bayes_priors(
         error = kept**2 * variances + bias**2
         rows.append([*prior, *bias, *error, *(variances / error), (variances / error).min()])
     kinds = ("prior", "bias", "mean_squared_error", "efficiency")
-    table = pd.DataFrame(rows, columns=[f"{c}_{k}" for c in kinds for k in range(3)] + ["efficiency"])
+    table = pd.DataFrame(
+        rows, columns=[f"{c}_{k}" for c in kinds for k in range(3)] + ["efficiency"]
+    )
     return table.sort_values("efficiency", ascending=False, kind="stable", ignore_index=True)
 
 

@@ -67,7 +67,9 @@ class Sample:
     def spread(self, influence: Array) -> Array:
         """Return the covariance of a weighted sum of each row's influence, shape (K, n)."""
         centred = influence - np.average(influence, axis=1, weights=self.weights)[:, None]
-        return score_covariance([(slice(None), centred)], self.weights, self.clusters, self.sampling)
+        return score_covariance(
+            [(slice(None), centred)], self.weights, self.clusters, self.sampling
+        )
 
 
 def moment_covariance(mix: Mix, shares: Array) -> Array | None:

@@ -1,0 +1,6 @@
+"""The marginal likelihood of a yes/no truth with normal random effects.
+
+The factor with the most levels is integrated out group by group (`quadrature`, or `laplace` for
+one point). The effects of the other factors enter those integrals like fixed effects, and are then
+integrated out together by Laplace's method (`marginal`).
+"""

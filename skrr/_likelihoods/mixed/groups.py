@@ -1,0 +1,141 @@
+"""Rows gathered by the groups of the largest factor, in padded blocks of similar groups."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skrr._likelihoods.binary import binary_terms
+from skrr._numerics.links import Link
+from skrr._typing import Array
+
+# The work on a block grows with the square of the number of other effects that it touches.
+_MOST_EFFECTS = 128
+
+
+class Factor(NamedTuple):
+    """A level for each row, and the columns, shape (q, n), that the level's effects multiply."""
+
+    codes: Array
+    z: Array
+
+    @property
+    def n_levels(self) -> int:
+        """The number of levels."""
+        return int(self.codes.max()) + 1
+
+    @property
+    def n_scales(self) -> int:
+        """The number of entries in the triangular root of the effects' covariance."""
+        return len(self.z) * (len(self.z) + 1) // 2
+
+
+@dataclass(frozen=True)
+class GroupBlock:
+    """G groups, each padded to J rows with rows of no weight and no information.
+
+    Attributes
+    ----------
+    groups : ndarray of shape (G,)
+        Their levels.
+    x, z : ndarray of shape (p, G, J) and (q, G, J)
+        The columns of the fixed effects and of the group's own effects.
+    slots, loadings : ndarray of shape (s, G, J)
+        Which of the block's other effects each row has, and the columns that they multiply.
+    effects : ndarray
+        The positions of the block's other effects among all of them.
+    """
+
+    groups: Array
+    x: Array
+    z: Array
+    no: Array
+    yes: Array
+    weights: Array
+    slots: Array
+    loadings: Array
+    effects: Array
+
+    def columns(self) -> Array:
+        """Return the columns of the fixed effects, then those of the block's other effects."""
+        if not len(self.effects):
+            return self.x
+        columns = np.zeros((len(self.x) + len(self.effects), *self.no.shape))
+        columns[: len(self.x)] = self.x
+        np.put_along_axis(columns, len(self.x) + self.slots, self.loadings, axis=0)
+        return columns
+
+    def terms(self, link: Link, eta: Array) -> tuple[Array, Array, Array]:
+        """Return each group's log-likelihood and each row's s and r, for eta (..., G, J)."""
+        value, score, slope = binary_terms(link, eta, self.no, self.yes)
+        return np.einsum("...gj,gj->...g", value, self.weights), score, slope
+
+    def third_derivatives(self, link: Link, eta: Array, score: Array, slope: Array) -> Array:
+        """Return the weighted third derivative of each row's log-likelihood."""
+        bend = link.bend(eta, link.evaluate(eta)[2])
+        return self.weights * score * ((slope - score) * (slope - 2 * score) + bend)
+
+
+class Groups:
+    """The data of a mixed model. The first factor is the one whose groups are gathered."""
+
+    def __init__(
+        self, x: Array, factors: Sequence[Factor], likelihood: Array, weights: Array
+    ) -> None:
+        self.x, self.likelihood, self.weights = x, likelihood, weights
+        self.main, self.others = factors[0], factors[1:]
+        self.sizes = np.bincount(self.main.codes)
+        self._rows = np.argsort(self.main.codes, kind="stable")
+        self._firsts = np.cumsum(self.sizes) - self.sizes
+        slots, loadings, self.n_effects = [], [], 0
+        for factor in self.others:  # each level's effects lie side by side
+            slots += [
+                self.n_effects + factor.codes * len(factor.z) + a for a in range(len(factor.z))
+            ]
+            loadings += list(factor.z)
+            self.n_effects += factor.n_levels * len(factor.z)
+        self._slots = np.array(slots, dtype=np.intp).reshape(-1, len(weights))
+        self._loadings = np.array(loadings).reshape(-1, len(weights))
+
+    def blocks(self, rows_per_block: int) -> list[GroupBlock]:
+        """Return the blocks. Groups of one size and one outer level stay together."""
+        bands = np.floor(np.log(self.sizes) / np.log(1.25))  # at most a quarter is padding
+        order = np.lexsort((*self._slots[::-1, self._rows[self._firsts]], bands))
+        blocks: list[GroupBlock] = []
+        for band in np.split(order, np.flatnonzero(np.diff(bands[order])) + 1):
+            count = min(-(-len(band) * self.sizes[band].max() // rows_per_block), len(band))
+            for groups in np.array_split(band, count):
+                blocks.extend(self._gather(groups))
+        return blocks
+
+    def _gather(self, groups: Array) -> Iterator[GroupBlock]:
+        sizes = self.sizes[groups, None]
+        offsets = np.arange(sizes.max())
+        real = offsets < sizes
+        rows = self._rows[self._firsts[groups, None] + np.minimum(offsets, sizes - 1)]
+        effects, slots = np.unique(self._slots[:, rows], return_inverse=True)
+        if len(effects) > _MOST_EFFECTS and len(groups) > 1:
+            for half in np.array_split(groups, 2):
+                yield from self._gather(half)
+            return
+        no, yes = np.where(real, self.likelihood.take(rows, axis=1), 1.0)
+        yield GroupBlock(
+            groups,
+            self.x.take(rows, axis=1),
+            self.main.z.take(rows, axis=1),
+            no,
+            yes,
+            self.weights[rows] * real,
+            slots.reshape(-1, *rows.shape),
+            self._loadings.take(rows, axis=1),
+            effects,
+        )
+
+
+def triangle(entries: Array) -> Array:
+    """Return the lower-triangular matrix that has these entries, row by row."""
+    size = int(np.sqrt(2 * len(entries)))
+    matrix = np.zeros((size, size))
+    matrix[np.tri(size, dtype=bool)] = entries
+    return matrix

@@ -1,0 +1,219 @@
+"""The marginal likelihood: Laplace's method over the effects of all but the largest factor.
+
+With l the sum of the groups' integrals, b = G v for unit effects v, and B minus l's Hessian in b::
+
+    log L = max over v of (l - v'v / 2)  -  log det (I + G' B G) / 2
+
+The gradient is exact: it follows the mode, and the third derivatives in the determinant. With one
+factor there is no v, and this is l itself.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+
+from skrr._likelihoods.base import Likelihood
+from skrr._likelihoods.binary import BinaryLikelihood
+from skrr._likelihoods.mixed.groups import Factor, Groups, triangle
+from skrr._likelihoods.mixed.integral import GroupIntegral
+from skrr._likelihoods.mixed.laplace import Laplace
+from skrr._likelihoods.mixed.quadrature import Quadrature
+from skrr._numerics.newton import Evaluation
+from skrr._typing import Array, Data
+
+
+class MixedLikelihood(Likelihood):
+    """The parameters are the fixed effects, then each factor's triangular root.
+
+    Attributes
+    ----------
+    main : int
+        The position of the factor that is integrated group by group.
+    effects, spread : ndarray
+        The mode of b at the last parameters, and its posterior covariance.
+    """
+
+    # The nodes move between evaluations, which changes the value by the error of the rule.
+    noise = 1e-5
+    tolerance = 2e-6
+
+    def __init__(self, fixed: BinaryLikelihood, factors: Sequence[Factor], n_points: int) -> None:
+        self.fixed, self.total, self.n_rows = fixed, fixed.total, fixed.n_rows
+        self.main = int(np.argmax([factor.n_levels for factor in factors]))
+        order = [self.main, *(f for f in range(len(factors)) if f != self.main)]
+        columns = fixed.layout.columns
+        x = np.hstack([fixed.features.block(rows)[columns] for rows in fixed.blocks])
+        self.groups = Groups(x, [factors[f] for f in order], fixed.data, fixed.weights)
+        self.weights = np.ones(len(self.groups.sizes))
+
+        ends = np.cumsum([len(columns), *(factor.n_scales for factor in factors)])
+        self._order = np.concatenate(
+            [np.arange(ends[0]), *(np.arange(*ends[f : f + 2]) for f in order)]
+        )
+        self._scale = np.append(
+            np.sqrt(np.diag(fixed.features.gram))[columns], np.ones(ends[-1] - ends[0])
+        )
+        self._patterns = _patterns(self.groups)
+        self._v = np.zeros(self.groups.n_effects)
+        self._last: tuple[Array, Array] | None = None
+        self.integral: GroupIntegral
+        self.use(n_points)
+
+    def use(self, n_points: int) -> None:
+        """Change the rule, keeping what is known of the posteriors."""
+        link, before = self.fixed.link, getattr(self, "integral", None)
+        self.n_points = n_points
+        if n_points == 1:
+            self.integral = Laplace(link, self.groups, 8000)
+        else:
+            self.integral = Quadrature(link, self.groups, n_points)
+        if before is not None:
+            self.integral.mean, self.integral.covariance = before.mean, before.covariance
+
+    def evaluate(self, params: Array) -> Evaluation:
+        return self.trial(params, -np.inf)
+
+    def trial(self, params: Array, at_least: float) -> Evaluation:
+        here = self._evaluate(params)
+        # One or two nodes say too little of a posterior's shape for the analytic information.
+        return (
+            self._differenced(params, here)
+            if self.n_points < 3 and here.value >= at_least
+            else here
+        )
+
+    def observed(self, params: Array) -> Evaluation:
+        return (
+            self._differenced(params, self._evaluate(params))
+            if len(self._v)
+            else self.evaluate(params)
+        )
+
+    def reach(self, step: Array, enough: float) -> float:
+        n_fixed = self.integral.n_fixed
+        return max(
+            self.fixed.reach(step[:n_fixed], enough), 5 * float(np.abs(step[n_fixed:]).max())
+        )
+
+    def unit_scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
+        yield slice(None), self.integral.group_scores(params).T
+
+    def _evaluate(self, params: Array) -> Evaluation:
+        value, score, information = self._marginal(params[self._order])
+        back = np.argsort(self._order)
+        return Evaluation(value, score[back], information[np.ix_(back, back)])
+
+    def _differenced(self, params: Array, here: Evaluation) -> Evaluation:
+        """Take the information from differences of the analytic gradient."""
+        value, score, _ = here
+        rule = self.integral
+        if isinstance(rule, Quadrature):
+            rule.frozen = self.n_points >= 3
+        if len(self._v):  # the first call left the mode one Newton step short
+            value, score, _ = self._evaluate(params)
+        steps = 1e-5 / np.where(self._scale > 0, self._scale, 1)
+        rows = np.array([score - self._evaluate(params + step).score for step in np.diag(steps)])
+        if isinstance(rule, Quadrature):
+            rule.frozen = False
+        rows /= steps[:, None]
+        return Evaluation(value, score, (rows + rows.T) / 2)
+
+    def _marginal(self, params: Array) -> Evaluation:
+        n_head, patterns = self.integral.n_head, self._patterns
+        head, failed = params[:n_head], Evaluation(np.nan, params, np.eye(len(params)))
+        if not patterns:
+            value, score, information = self.integral.sums(head)
+            extra, gradient = self.integral.correction(head, np.zeros((0, 0)))
+            return Evaluation(value + extra, score + gradient, information)
+
+        scale: Data = sum(
+            entry * pattern for entry, pattern in zip(params[n_head:], patterns, strict=True)
+        )
+        found = self._find_mode(params, scale)
+        if found is None:
+            return failed
+        v, (value, score, information), factor = found
+        inverse = linalg.cho_solve(factor, np.eye(len(v)))
+        pull, stiffness = score[n_head:], information[n_head:, n_head:]
+        remainder = inverse @ (scale.T @ pull - v)
+
+        # The joint information of the parameters and v, from which v is eliminated.
+        moves = linalg.block_diag(np.eye(n_head), np.column_stack([e @ v for e in patterns]))
+        across = scale.T @ (information[n_head:] @ moves)
+        across[:, n_head:] -= np.column_stack([e.T @ pull for e in patterns])
+        response = -inverse @ across
+        information = moves.T @ information @ moves + across.T @ response
+        score = moves.T @ score - across.T @ remainder
+
+        self.effects, self.spread = scale @ v, scale @ (scale @ inverse).T
+        extra, gradient = self.integral.correction(np.append(head, self.effects), self.spread)
+        score += moves.T @ gradient + response.T @ (scale.T @ gradient[n_head:])
+        first, second = _determinant_terms(inverse, stiffness, scale, patterns)
+        score[n_head:] -= first / 2
+        information[n_head:, n_head:] += second / 2
+
+        self._v, self._last = v + remainder, (params, response)
+        value += extra + float(remainder @ (scale.T @ pull - v) - v @ v) / 2
+        return Evaluation(value - np.log(np.diag(factor[0])).sum(), score, information)
+
+    def _find_mode(self, params: Array, scale: Data) -> tuple[Array, Evaluation, Data] | None:
+        """Return v near its mode, l there, and the Cholesky factor of ``I + G' B G``."""
+        n_head, identity = self.integral.n_head, np.eye(len(self._v))
+        best, step, top = self._v, np.zeros_like(self._v), -np.inf
+        if self._last is not None:
+            best = best + np.clip(self._last[1] @ (params - self._last[0]), -1, 1)
+        for _ in range(50):
+            v = best + step
+            here = self.integral.sums(np.append(params[:n_head], scale @ v))
+            value = here.value - float(v @ v) / 2
+            if not (value >= top - self.noise * abs(value) and np.isfinite(here.information).all()):
+                step = step / 2
+                if not step.any():
+                    return None
+                continue
+            gradient = scale.T @ here.score[n_head:] - v
+            curvature = identity + scale.T @ (scale.T @ here.information[n_head:, n_head:]).T
+            factor, is_definite = _cholesky(curvature)
+            best, top, step = v, value, linalg.cho_solve(factor, gradient)
+            if is_definite and gradient @ step < 1e-4:
+                return v, here, factor
+            step /= max(np.abs(scale @ step).max() / 2, 1)
+        return None
+
+
+def _patterns(groups: Groups) -> list[Data]:
+    """Return the derivative of G in each entry of the other factors' roots."""
+    patterns, first = [], 0
+    for factor in groups.others:
+        starts = first + len(factor.z) * np.arange(factor.n_levels)
+        for entries in np.eye(factor.n_scales):
+            (a,), (c,) = np.nonzero(triangle(entries))
+            ones = (np.ones(len(starts)), (starts + a, starts + c))
+            patterns.append(sparse.csr_array(ones, shape=(groups.n_effects,) * 2))
+        first += len(factor.z) * factor.n_levels
+    return patterns
+
+
+def _determinant_terms(
+    inverse: Array, stiffness: Array, scale: Data, patterns: list[Data]
+) -> tuple[Array, Array]:
+    """Return the gradient and Hessian of ``log det (I + G' B G)`` in the roots, at a fixed B."""
+    scaled = (scale.T @ stiffness).T
+    halves = [pattern.T @ scaled for pattern in patterns]
+    changes = [inverse @ (half + half.T) for half in halves]
+    second = np.empty((len(patterns), len(patterns)))
+    for i, j in np.ndindex(second.shape):
+        bend = patterns[i].T @ (patterns[j].T @ stiffness).T
+        second[i, j] = 2 * np.vdot(inverse, bend) - np.vdot(changes[i], changes[j].T)
+    return np.array([np.trace(change) for change in changes]), second
+
+
+def _cholesky(matrix: Array) -> tuple[Data, bool]:
+    """Factor a matrix, adding to its diagonal if need be. Tell whether it was definite as given."""
+    shift = 0.0
+    while True:
+        try:
+            return linalg.cho_factor(matrix + shift * np.eye(len(matrix))), shift == 0
+        except linalg.LinAlgError:
+            shift = max(4 * shift, 1)

@@ -1,0 +1,28 @@
+"""What follows a fit: tests, intervals, effects and residuals."""
+
+from skrr._packaging import publish
+from skrr.inference._brant import BrantTest, brant_test
+from skrr.inference._brant_bootstrap import BrantBootstrap
+from skrr.inference._effects import marginal_effects, probability_intervals, subgroup_prevalence
+from skrr.inference._fit import GoodnessOfFit, goodness_of_fit, residuals
+from skrr.inference._hypotheses import likelihood_ratio_test, wald_test
+from skrr.inference._independence import IndependenceTest, independence_test
+from skrr.inference._profile import profile_intervals
+
+__all__ = [
+    "BrantBootstrap",
+    "BrantTest",
+    "GoodnessOfFit",
+    "IndependenceTest",
+    "brant_test",
+    "goodness_of_fit",
+    "independence_test",
+    "likelihood_ratio_test",
+    "marginal_effects",
+    "probability_intervals",
+    "profile_intervals",
+    "residuals",
+    "subgroup_prevalence",
+    "wald_test",
+]
+publish(__name__)

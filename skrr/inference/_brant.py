@@ -1,0 +1,282 @@
+"""Brant's test of whether an ordinal model's slopes are the same at every cut."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrr._checks import check_choice, check_count, listing
+from skrr._inputs.survey import Survey
+from skrr._inputs.tables import find_columns
+from skrr._inputs.vectors import read_clusters
+from skrr._numerics.covariance import standard_errors, wald_statistic
+from skrr._numerics.links import get_link
+from skrr._results import HypothesisTest, chi_square_test, estimate_table
+from skrr._typing import Array, Columns, Data, Seed
+from skrr._warnings import BoundaryWarning, warn
+from skrr.inference import _brant_bootstrap
+from skrr.inference._brant_bootstrap import BrantBootstrap, Resampler
+from skrr.inference._brant_fits import CutFits, Cuts, deltas, differences
+from skrr.inference._fitted import check_same_data, fitted
+from skrr.models._ordinal import RROrdinalRegression
+from skrr.models._problem import check_size
+
+_REMEDY = "Use likelihood_ratio_test against a model with free_slopes."
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BrantTest:
+    """The separate fits at each cut, and tests of whether their slopes agree.
+
+    A test that involves a slope with no finite estimate has NaN, and a note that names the cut and
+    the feature. Intervals in the tables are at 95%.
+
+    Attributes
+    ----------
+    common_slopes : Series
+        The slopes of the proportional model.
+    cuts : list of str
+        The names of the cuts.
+    bootstrap : BrantBootstrap or None
+        The bootstrap, if replicates were asked for.
+    """
+
+    common_slopes: pd.Series
+    cuts: list[str]
+    _fits: CutFits
+    bootstrap: BrantBootstrap | None = None
+
+    @cached_property
+    def omnibus(self) -> HypothesisTest:
+        """The test of all slopes."""
+        return self.test(self._features)
+
+    @cached_property
+    def directed(self) -> HypothesisTest:
+        """The test against slopes that grow or shrink together, as a wrong link makes them."""
+        if self.omnibus.note:
+            return replace(self.omnibus, df=len(self.cuts) - 1)
+        statistic, _ = wald_statistic(*deltas(self._fits, self.common_slopes.to_numpy()))
+        return chi_square_test(statistic, len(self.cuts) - 1)
+
+    @cached_property
+    def by_feature(self) -> pd.DataFrame:
+        """The ``statistic``, ``pvalue`` and ``df`` of each feature, and any ``note``."""
+        tests = pd.DataFrame(
+            [vars(self.test([j])) for j in range(len(self._features))], self._features
+        )
+        return tests if tests["note"].any() else tests.drop(columns="note")
+
+    @cached_property
+    def deltas(self) -> pd.DataFrame:
+        """By what multiple of the common slopes each later cut's slopes exceed the first's."""
+        estimates, covariance = deltas(self._fits, self.common_slopes.to_numpy())
+        table = estimate_table(
+            pd.Index(self.cuts[1:], name="cut"), estimates, standard_errors(covariance), 0.95
+        )
+        return table * np.nan if self.omnibus.note else table
+
+    @cached_property
+    def covariance(self) -> pd.DataFrame:
+        """The joint covariance of the separate fits."""
+        index = pd.MultiIndex.from_product(
+            [self.cuts, ["threshold", *self._features]], names=["cut", "feature"]
+        )
+        known = np.where(self._fits.unbounded.ravel(), np.nan, 1)
+        return pd.DataFrame(self._fits.covariance * np.outer(known, known), index, index)
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """The threshold and the slopes of each separate fit."""
+        errors = standard_errors(self.covariance.to_numpy())
+        return estimate_table(self.covariance.index, self._fits.estimates.ravel(), errors, 0.95)
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """Each slope less the same feature's at an earlier cut."""
+        index, early, late, (v_early, v_late, cov) = self._pairs()
+        return estimate_table(
+            index, late - early, np.sqrt(np.abs(v_early + v_late - 2 * cov)), 0.95
+        )
+
+    @cached_property
+    def ratios(self) -> pd.DataFrame:
+        """Each slope over the same feature's at an earlier cut, with errors by the delta method."""
+        index, early, late, (v_early, v_late, cov) = self._pairs()
+        with np.errstate(all="ignore"):
+            ratio = late / early
+            errors = np.sqrt(np.abs(v_late + ratio**2 * v_early - 2 * ratio * cov)) / np.abs(early)
+            return estimate_table(index, ratio, errors, 0.95).drop(columns=["z", "pvalue"])
+
+    def test(self, columns: Columns) -> HypothesisTest:
+        """Test some features together, such as the indicators of one factor.
+
+        Parameters
+        ----------
+        columns : list of str or int
+            Names, or positions in ``common_slopes``.
+
+        Returns
+        -------
+        HypothesisTest
+            A chi-square test.
+        """
+        features = find_columns("columns", columns, self._features, "the test")
+        if not features:
+            raise ValueError("columns must name at least one feature; got none.")
+        df = len(features) * (len(self.cuts) - 1)
+        separated = [
+            f"{self._features[j]!r} at the cut {cut}"
+            for cut, unbounded in zip(self.cuts, self._fits.unbounded, strict=True)
+            for j in features
+            if unbounded[1 + j]
+        ]
+        if separated:
+            note = f"No test: the separate fit has no finite slope for {', '.join(separated)}."
+            return HypothesisTest(np.nan, np.nan, df, note)
+        return chi_square_test(*wald_statistic(*differences(self._fits, features)))
+
+    def __repr__(self) -> str:
+        parts = [f"omnibus:  {self.omnibus}", f"directed: {self.directed}"]
+        parts.append(self.by_feature[["statistic", "pvalue", "df"]].round(4).to_string())
+        return "\n".join(["BrantTest", *parts, *([repr(self.bootstrap)] if self.bootstrap else [])])
+
+    @property
+    def _features(self) -> list[str]:
+        return self.common_slopes.index.tolist()
+
+    def _pairs(self) -> tuple[pd.MultiIndex, Array, Array, tuple[Array, Array, Array]]:
+        size, features = self._fits.estimates.shape[1], list(enumerate(self._features, start=1))
+        pairs = list(itertools.product(itertools.combinations(range(len(self.cuts)), 2), features))
+        labels = [(self.cuts[k], self.cuts[j], name) for (j, k), (_, name) in pairs]
+        early, late = np.array([(j * size + f, k * size + f) for (j, k), (f, _) in pairs]).T
+        values, v = self._fits.estimates.ravel(), self.covariance.to_numpy()
+        index = pd.MultiIndex.from_tuples(labels, names=["cut", "versus", "feature"])
+        return index, values[early], values[late], (v[early, early], v[late, late], v[early, late])
+
+
+def brant_test(
+    model: Any,
+    X: Data,
+    y: Data,
+    probabilities: str = "proportional",
+    n_bootstrap: int = 0,
+    *,
+    bootstrap: str = "one-step",
+    sample_weight: Data = None,
+    clusters: Data = None,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> BrantTest:
+    """Test whether the slopes of an ordinal model are the same at every cut.
+
+    A binary model is fitted at each cut, and the fits are compared. Any link will do, and any
+    design under which "at most j" is itself a yes/no randomized answer. If the model has robust
+    errors, sampling weights or clusters, the joint covariance is robust too.
+
+    Parameters
+    ----------
+    model : RROrdinalRegression or Pipeline
+        A fitted model, without free slopes or a penalty.
+    X : array-like or DataFrame of shape (n, p)
+        The features that it was fitted to.
+    y : array-like of shape (n,)
+        The answers that it was fitted to.
+    probabilities : {"proportional", "separate"}, default="proportional"
+        Whose fitted probabilities enter the covariance: the proportional model's, as in Brant's
+        paper, or the separate fits', as in R's brant package.
+    n_bootstrap : int, default=0
+        The number of surveys to draw from the fitted model.
+    bootstrap : {"one-step", "iterated"}, default="one-step"
+        Whether the bootstrap's separate fits take one scoring step from the proportional fit, at
+        its probabilities, or run to convergence. One step also serves where a cut is separated.
+    sample_weight : array-like of shape (n,), optional
+        The weights that the model was fitted with.
+    clusters : array-like of shape (n,), optional
+        The clusters that it was fitted with.
+    random_state : int, Generator or RandomState, optional
+        The bootstrap's seed. It gives the same result for any `n_jobs`.
+    n_jobs : int, optional
+        The bootstrap's joblib workers.
+    progress : bool, default=True
+        Whether the bootstrap shows a progress bar.
+
+    Returns
+    -------
+    BrantTest
+        The tests, and the tables behind them.
+    """
+    check_choice("probabilities", probabilities, ("proportional", "separate"))
+    check_choice("bootstrap", bootstrap, ("one-step", "iterated"))
+    check_count("n_bootstrap", n_bootstrap, least=0)
+    estimator, X = fitted(model, X)
+    _check_model(estimator, clusters)
+    survey = estimator._read(X, y, sample_weight)
+    survey = estimator._weighted(replace(survey, clusters=read_clusters(clusters, survey.weights)))
+    survey.table.design.require_discrete("brant_test")
+    check_same_data(estimator, estimator._digest(survey))
+    thresholds, slopes, link = estimator.thresholds_, estimator.coef_, get_link(estimator.link)
+    kept = np.flatnonzero(~estimator._aliased[len(thresholds) :]).tolist()
+    check_size(len(kept) * len(thresholds))
+
+    sampling = estimator.weight_type == "sampling"
+    robust = sampling or clusters is not None or estimator._is_robust()
+    fits = Cuts(survey, link, kept, thresholds, slopes).fit(
+        probabilities, robust=robust, sampling=sampling
+    )
+    common = pd.Series(slopes[kept], [survey.table.names[j] for j in kept])
+    result = BrantTest(common, estimator._cut_names, _spread_runaways(fits))
+    if result.omnibus.note:
+        warn(
+            f'{result.omnibus.note} {_REMEDY} The "one-step" bootstrap also works.', BoundaryWarning
+        )
+    if not n_bootstrap:
+        return result
+    _check_resampling(survey, sampling)
+    chances = estimator._answer_proba(survey.table).T
+    chances /= chances.sum(axis=1, keepdims=True)
+    resampler = Resampler(survey, chances, link, kept, thresholds, slopes, bootstrap, probabilities)
+    options = {"random_state": random_state, "n_jobs": n_jobs, "progress": progress}
+    return replace(result, bootstrap=_brant_bootstrap.bootstrap(resampler, n_bootstrap, **options))
+
+
+def _spread_runaways(fits: CutFits) -> CutFits:
+    """Where a threshold runs away alone, no row informs that cut's slopes either."""
+    alone = fits.unbounded[:, 0] & ~fits.unbounded[:, 1:].any(axis=1)
+    return fits._replace(unbounded=fits.unbounded | alone[:, None])
+
+
+def _check_model(estimator: Any, clusters: Data) -> None:
+    if not isinstance(estimator, RROrdinalRegression):
+        raise ValueError(
+            f"brant_test needs an RROrdinalRegression; got {type(estimator).__name__}."
+        )
+    n_cuts = len(estimator.thresholds_)
+    if n_cuts < 2:
+        raise ValueError(
+            f"brant_test compares cuts, so it needs at least three classes. With the two classes "
+            f"{listing(estimator.categories_)} there is one cut, and nothing to test."
+        )
+    if estimator._has_free_slopes or estimator._penalized or estimator._aliased[n_cuts:].all():
+        raise ValueError(
+            "brant_test needs a proportional model with at least one feature, fitted by maximum "
+            "likelihood. Refit it without free_slopes and alpha."
+        )
+    if not estimator.converged_:
+        raise ValueError(f"brant_test needs a converged model. {' '.join(estimator._notes)}")
+    if estimator._clustered and clusters is None:
+        raise ValueError(
+            "The model was fitted with clusters. Pass the same clusters to brant_test."
+        )
+
+
+def _check_resampling(survey: Survey, sampling: bool) -> None:
+    if sampling or survey.clusters is not None or (survey.weights % 1).any():
+        raise ValueError(
+            "The bootstrap redraws independent answers, so it takes whole frequencies in "
+            "sample_weight, and no sampling weights or clusters. Use n_bootstrap=0."
+        )

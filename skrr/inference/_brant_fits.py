@@ -1,0 +1,151 @@
+"""The separate binary fits behind Brant's test, their joint covariance, and its statistics.
+
+Cut j is the binary model ``P(truth <= j) = F(threshold_j - x b_j)``. Where the design collapses,
+the answer "at most j" has the chance ``mu_j = c_j + d_j F``, and a row's score is
+``g_j (answer - mu_j) (1, -x)`` with ``g_j = d_j f / (mu_j (1 - mu_j))``. For j <= l, the two
+answers have the covariance ``mu_j (1 - mu_l)``. For direct answers and the logit link g = 1, which
+leaves Brant's eq. 3.1.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from skrr._inputs.survey import Survey
+from skrr._likelihoods.binary import TINY, BinaryLikelihood
+from skrr._likelihoods.layout import Layout
+from skrr._numerics.blocks import Features, block_sum
+from skrr._numerics.covariance import invert, score_covariance, transform, wald_statistic
+from skrr._numerics.links import Link
+from skrr._numerics.newton import climb
+from skrr._typing import Array
+from skrr.models._problem import Problem
+
+
+class CutFits(NamedTuple):
+    """For each cut its threshold and slopes, shape (cuts, 1 + p); and which of them ran away."""
+
+    estimates: Array
+    covariance: Array
+    unbounded: Array
+
+
+class Cuts:
+    """The binary problems of a survey, and the proportional fit as a point in each.
+
+    Internally a cut's parameters are its threshold and minus its slopes, for centred columns.
+    """
+
+    def __init__(
+        self, survey: Survey, link: Link, kept: list[int], thresholds: Array, slopes: Array
+    ) -> None:
+        self.survey, self.link = survey, link
+        self.features = Features(survey.table.values, survey.weights)
+        self.layout = Layout.stack([kept], [True])
+        self.problems = []
+        self.chances = survey.table.design.cut_chances(slice(None))
+        for j in range(len(thresholds)):
+            above, below = self.chances[:, j]
+            is_low = survey.answers <= j
+            data = np.array([np.where(is_low, chance, 1 - chance) for chance in (above, below)])
+            likelihood = BinaryLikelihood(link, self.features, self.layout, data)
+            self.problems.append(Problem.build(likelihood, [""] * (1 + len(kept)), []))
+        self.to_user = np.diag([1.0] + [-1.0] * len(kept)) @ self.problems[0].uncentering
+        proportional = np.column_stack([thresholds, np.tile(slopes[kept], (len(thresholds), 1))])
+        self.proportional = np.linalg.solve(self.to_user, proportional.T).T
+
+    def fit(self, probabilities: str, *, robust: bool = False, sampling: bool = False) -> CutFits:
+        """Iterate each fit to convergence."""
+        maxima, unbounded = [], []
+        for problem, start in zip(self.problems, self.proportional, strict=True):
+            maximum = climb(problem.objective, problem.coordinates, start)
+            if not maximum.converged and not problem.objective.concave:
+                maximum = replace(problem, starts=[start]).solve()
+            maxima.append(maximum.params)
+            unbounded.append(problem.unbounded(maximum))
+        at = self.proportional if probabilities == "proportional" else np.array(maxima)
+        _, bread, meat = self._moments(at)
+        if robust:
+            meat = score_covariance(
+                self._scores(at), self.survey.weights, self.survey.clusters, sampling
+            )
+        return self._in_user_terms(np.array(maxima), bread, meat, np.array(unbounded))
+
+    def one_step(self) -> CutFits:
+        """Take one scoring step from the proportional fit, which cannot run away."""
+        score, bread, meat = self._moments(self.proportional)
+        params = self.proportional + (bread @ score).reshape(self.proportional.shape)
+        return self._in_user_terms(params, bread, meat, np.zeros(params.shape, dtype=bool))
+
+    def _in_user_terms(self, params: Array, bread: Array, meat: Array, unbounded: Array) -> CutFits:
+        covariance = transform(np.kron(np.eye(len(params)), self.to_user) @ bread, meat)
+        return CutFits(params @ self.to_user.T, covariance, unbounded)
+
+    def _rows(self, params: Array, rows: slice) -> tuple[Array, ...]:
+        """Return the columns, and each cut's g, mu, 1 - mu and answer minus mu."""
+        z = self.features.block(rows)[self.layout.columns]
+        above, below = self.chances[..., rows] if self.chances.shape[-1] > 1 else self.chances
+        cdf, sf, pdf = self.link.evaluate(params @ z)
+        mu, rest = above * sf + below * cdf, (1 - above) * sf + (1 - below) * cdf
+        is_low = self.survey.answers[rows] <= np.arange(len(params))[:, None]
+        return (
+            z,
+            (below - above) * pdf / np.maximum(mu * rest, TINY),
+            mu,
+            rest,
+            np.where(is_low, rest, -mu),
+        )
+
+    def _moments(self, params: Array) -> tuple[Array, Array, Array]:
+        """Return the scores, each cut's inverse information, and the covariance of the scores."""
+        n_cuts, size = params.shape
+
+        def terms(rows: slice) -> list[Array]:
+            z, g, mu, rest, error = self._rows(params, rows)
+            weights, products = self.survey.weights[rows], np.empty((n_cuts, size, n_cuts, size))
+            for j, k in zip(*np.triu_indices(n_cuts), strict=True):
+                products[j, :, k] = products[k, :, j] = (
+                    z * (weights * g[j] * mu[j] * g[k] * rest[k])
+                ) @ z.T
+            return [(weights * g * error) @ z.T, products]
+
+        score, meat = block_sum(terms, self.features.blocks)
+        basis = self.problems[0].coordinates.basis
+        bread = block_diag(*(invert(meat[j, :, j], basis) for j in range(n_cuts)))
+        return score.ravel(), bread, meat.reshape(params.size, params.size)
+
+    def _scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
+        for rows in self.features.blocks:
+            z, g, _, _, error = self._rows(params, rows)
+            yield rows, ((g * error)[:, None] * z).reshape(params.size, -1)
+
+
+def differences(fits: CutFits, features: list[int]) -> tuple[Array, Array]:
+    """Return each later cut's slopes less the first's, for some features, and their covariance."""
+    n_cuts, size = fits.estimates.shape
+    positions = (size * np.arange(n_cuts)[:, None] + 1 + np.array(features)).ravel()
+    contrast = np.kron(np.eye(n_cuts)[1:] - np.eye(1, n_cuts), np.eye(len(features)))
+    covariance = transform(contrast, fits.covariance[np.ix_(positions, positions)])
+    return contrast @ fits.estimates.ravel()[positions], covariance
+
+
+def deltas(fits: CutFits, slopes: Array) -> tuple[Array, Array]:
+    """Estimate ``b_j = b_1 + delta_j * slopes`` by generalised least squares.
+
+    Working on the differences removes b_1, and gives the same deltas as Brant's regression.
+    """
+    gaps, covariance = differences(fits, list(range(len(slopes))))
+    scale = np.sqrt(np.abs(np.diag(covariance)))
+    design = np.kron(np.eye(len(fits.estimates) - 1), slopes[:, None]) / scale[:, None]
+    weighted = np.linalg.pinv(covariance / scale / scale[:, None], hermitian=True) @ design
+    inverse = np.linalg.pinv(design.T @ weighted, hermitian=True)
+    return inverse @ weighted.T @ (gaps / scale), inverse
+
+
+def statistics(fits: CutFits, slopes: Array) -> list[tuple[float, Array]]:
+    """Return the omnibus and the directed statistic, each with the estimates that it tests."""
+    pairs = differences(fits, list(range(len(slopes)))), deltas(fits, slopes)
+    return [(wald_statistic(*pair)[0], pair[0]) for pair in pairs]

@@ -1,0 +1,202 @@
+"""How well a model reproduces the answers: tests of fit, and residuals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrr._checks import check_choice, check_count
+from skrr._inputs.survey import Survey
+from skrr._results import HypothesisTest, chi_square_test, thin_cells
+from skrr._typing import Array, Data
+from skrr._warnings import ApproximationWarning, warn
+from skrr.inference._fitted import check_same_data, require_independent_rows
+from skrr.inference._patterns import Counts, patterns, read_answers, row_counts
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GoodnessOfFit:
+    """Three tests of whether the answers could have come from the model.
+
+    Attributes
+    ----------
+    pearson : HypothesisTest
+        Pearson's test over the patterns.
+    deviance : HypothesisTest
+        The deviance test over the patterns.
+    hosmer_lemeshow : HypothesisTest
+        Pearson's test over groups of similar fitted values.
+    groups : DataFrame
+        The size and the observed and expected mean answer of those groups.
+    n_patterns : int
+        The number of distinct combinations of features and design.
+    """
+
+    pearson: HypothesisTest
+    deviance: HypothesisTest
+    hosmer_lemeshow: HypothesisTest
+    groups: pd.DataFrame
+    n_patterns: int
+
+    def __repr__(self) -> str:
+        tests = [
+            f"  {name}={getattr(self, name)},"
+            for name in ("pearson", "deviance", "hosmer_lemeshow")
+        ]
+        return "\n".join(["GoodnessOfFit(", *tests, f"  n_patterns={self.n_patterns},", ")"])
+
+
+def goodness_of_fit(
+    model: Any,
+    X: Data,
+    y: Data,
+    *,
+    sample_weight: Data = None,
+    n_groups: int = 10,
+    ties: str = "keep",
+) -> GoodnessOfFit:
+    """Test whether the answers could have come from the fitted model.
+
+    A pattern is one combination of features and design. Pearson's and the deviance test need
+    several answers in each, and warn where they are too thin. Hosmer and Lemeshow's test also
+    serves continuous features.
+
+    Parameters
+    ----------
+    model : estimator or Pipeline
+        A fitted model of discrete answers, without random effects.
+    X : array-like or DataFrame of shape (n, p)
+        The features that it was fitted to.
+    y : array-like
+        The answers that it was fitted to.
+    sample_weight : array-like of shape (n,), optional
+        The frequencies that it was fitted with.
+    n_groups : int, default=10
+        The number of Hosmer-Lemeshow groups, formed by the expected answer.
+    ties : {"keep", "order"}, default="keep"
+        ``"keep"`` leaves equal fitted values in one group, so there may be fewer groups.
+        ``"order"`` splits them in the order of the rows, which then affects the result.
+
+    Returns
+    -------
+    GoodnessOfFit
+        The three tests.
+    """
+    check_count("n_groups", n_groups, least=3)
+    check_choice("ties", ties, ("keep", "order"))
+    estimator, survey = read_answers(model, X, y, sample_weight, "goodness_of_fit")
+    require_independent_rows(estimator, "A chi-square test of fit")
+    if survey.table.groups:
+        raise ValueError(
+            "goodness_of_fit needs independent rows, which a mixed model does not have. Use "
+            "residuals, or likelihood_ratio_test against a larger model."
+        )
+    survey = survey.counted()
+    check_same_data(estimator, estimator._digest(survey))
+    rows, codes = row_counts(estimator, survey), patterns(survey)[0]
+    cells = rows.pooled(codes)
+    n_answers, n_patterns = cells.observed.shape
+    df, thin = n_patterns * (n_answers - 1) - estimator._n_free, thin_cells(cells.expected)
+    if thin and df > 0:
+        warn(f"Pearson's and the deviance test: {thin} Use hosmer_lemeshow.", ApproximationWarning)
+
+    groups = rows.pooled(similar_rows(cells.means()[1][codes], survey.weights, n_groups, ties))
+    # For more than two answers, this is Fagerland and Hosmer's count.
+    group_df = (groups.observed.shape[1] - 2) * (n_answers - 1) + n_answers - 2
+    return GoodnessOfFit(
+        chi_square_test(cells.pearson().sum(), df, thin),
+        chi_square_test(cells.deviance().sum(), df, thin),
+        chi_square_test(groups.pearson().sum(), min(group_df, df), thin_cells(groups.expected)),
+        groups.table(),
+        n_patterns,
+    )
+
+
+def residuals(
+    model: Any,
+    X: Data,
+    y: Data,
+    *,
+    kind: str = "pearson",
+    by: str = "row",
+    effects: str | None = None,
+    sample_weight: Data = None,
+) -> pd.Series:
+    """Return the differences between the answers and what the model expects.
+
+    An answer counts as its code: 1 for yes, or its position among ordered categories.
+
+    Parameters
+    ----------
+    model : estimator or Pipeline
+        A fitted model of one outcome with discrete answers.
+    X : array-like or DataFrame of shape (n, p)
+        The features.
+    y : array-like of shape (n,)
+        The answers.
+    kind : {"pearson", "response", "deviance"}, default="pearson"
+        The difference over its standard deviation; the plain difference; or the signed root of
+        the contribution to the deviance.
+    by : {"row", "pattern"}, default="row"
+        Whether to pool the rows that share their features and design.
+    effects : {"conditional", "population", "zero", "posterior"}, optional
+        For a mixed model. ``"conditional"``, the default, expects each group's estimated effect.
+        The marginal residual integrates the effects out (``"population"``) or sets them to
+        ``"zero"``.
+    sample_weight : array-like of shape (n,), optional
+        Frequencies. A row counts as that many identical answers.
+
+    Returns
+    -------
+    Series
+        Indexed like the rows of X; a pattern has the index of its first row.
+    """
+    return residual_table(model, X, y, kind, by, effects, sample_weight)["residual"]
+
+
+def residual_table(
+    model: Any, X: Data, y: Data, kind: str, by: str, effects: str | None, sample_weight: Data
+) -> pd.DataFrame:
+    """Return the residuals beside the observed and expected answers."""
+    check_choice("kind", kind, ("pearson", "response", "deviance"))
+    check_choice("by", by, ("row", "pattern"))
+    estimator, survey = read_one_outcome(model, X, y, sample_weight, "residuals")
+    index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(survey.table))
+    counts: Counts = row_counts(estimator, survey, effects)
+    if by == "pattern":
+        codes, firsts = patterns(survey)
+        counts, index = counts.pooled(codes), index[firsts]
+    with np.errstate(invalid="ignore"):  # rows of no weight have no mean, and no residual
+        table = counts.table(index)
+    difference = table["observed"] - table["expected"]
+    if kind == "pearson":
+        difference /= table["standard_error"]
+    elif kind == "deviance":
+        difference = np.where(difference < 0, -1, 1) * np.sqrt(counts.deviance())
+    return table.assign(residual=np.where(table["n"] > 0, difference, 0))
+
+
+def read_one_outcome(
+    model: Any, X: Data, y: Data, sample_weight: Data, what: str
+) -> tuple[Any, Survey]:
+    """Read data whose coded answers have a meaningful mean."""
+    estimator, survey = read_answers(model, X, y, sample_weight, what)
+    if survey.answers.ndim > 1:
+        raise ValueError(f"{what} is defined for one outcome. For two, use goodness_of_fit.")
+    return estimator, survey
+
+
+def similar_rows(fitted: Array, weights: Array, n_groups: int, ties: str = "keep") -> Array:
+    """Return codes of groups with about equal weight, by rising fitted value."""
+    fitted = fitted.round(12)
+    if ties == "keep":
+        ranks = np.unique(fitted, return_inverse=True)[1]
+    else:
+        ranks = np.argsort(np.argsort(fitted, kind="stable"))
+    sizes = np.bincount(ranks, weights)
+    # The quantile at which each set of ties has its middle: 0 for the first row, 1 for the last.
+    row = min(1.0, weights[weights > 0].min())
+    middles = (np.cumsum(sizes) - (sizes + row) / 2) / max(sizes.sum() - row, row)
+    groups = np.clip(np.ceil(middles * n_groups - 1e-9), 1, n_groups)
+    return np.unique(groups, return_inverse=True)[1][ranks]

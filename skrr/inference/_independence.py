@@ -1,0 +1,101 @@
+"""The test of mutual independence of several yes/no outcomes."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from skrr._checks import check_choice, listing
+from skrr._inputs.labels import binary_categories, encode
+from skrr._inputs.outcomes import outcome_names
+from skrr._inputs.vectors import as_array, as_numbers, read_weights
+from skrr._results import HypothesisTest, chi_square_test, thin_cells
+from skrr._typing import Array, Data
+from skrr._warnings import ApproximationWarning, warn
+
+MAX_OUTCOMES = 20
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class IndependenceTest(HypothesisTest):
+    """Pearson's test of mutual independence.
+
+    Attributes
+    ----------
+    observed : ndarray of shape (2, ..., 2)
+        The counts, with an axis for each outcome.
+    expected : ndarray of shape (2, ..., 2)
+        The counts that independence implies.
+    """
+
+    observed: Array
+    expected: Array
+
+
+def independence_test(
+    table: Data, *, kind: str = "auto", sample_weight: Data = None
+) -> IndependenceTest:
+    """Test whether m yes/no outcomes are mutually independent.
+
+    The test has ``2**m - m - 1`` degrees of freedom.
+    Answers that were randomized separately are independent exactly when their truths are, so the
+    test applies to them as it stands.
+
+    Parameters
+    ----------
+    table : array-like of shape (2, ..., 2) or (n, m)
+        Counts with an axis for each outcome, or rows with a yes/no column for each.
+    kind : {"auto", "counts", "rows"}, default="auto"
+        Which of the two it is. ``"auto"`` takes it for counts if every axis has length 2.
+    sample_weight : array-like of shape (n,), optional
+        Frequencies of the rows.
+
+    Returns
+    -------
+    IndependenceTest
+        The test, with the observed and expected counts.
+
+    Examples
+    --------
+    >>> from skrr.inference import independence_test
+    >>> independence_test([[40, 10], [20, 30]])
+    IndependenceTest(statistic=16.667, pvalue=4.456e-05, df=1)
+    """
+    check_choice("kind", kind, ("auto", "counts", "rows"))
+    array = as_array("table", table)
+    is_cube = array.ndim > 1 and set(array.shape) == {2}
+    if kind == "counts" or (kind == "auto" and is_cube):
+        observed = as_numbers("table", array)
+        if not is_cube or (observed < 0).any() or sample_weight is not None:
+            raise ValueError(
+                "A table of counts must be 2 x ... x 2, not negative, and without sample_weight; "
+                f"got shape {array.shape} and a least count of {observed.min():g}."
+            )
+    else:
+        observed = _tabulate(array, outcome_names(table, array.shape[-1]), sample_weight)
+    m = observed.ndim
+    margins = [np.moveaxis(observed, axis, 0).reshape(2, -1).sum(axis=1) for axis in range(m)]
+    constant = [axis for axis, margin in enumerate(margins) if not margin.all()]
+    if constant:
+        raise ValueError(f"The outcome at position {listing(constant)} never varies. Leave it out.")
+    total = observed.sum()
+    expected = total * reduce(np.multiply.outer, [margin / total for margin in margins])
+    test = chi_square_test(
+        ((observed - expected) ** 2 / expected).sum(), 2**m - m - 1, thin_cells(expected)
+    )
+    if test.note:
+        warn(test.note, ApproximationWarning)
+    return IndependenceTest(**vars(test), observed=observed, expected=expected)
+
+
+def _tabulate(rows: Array, names: list[str], sample_weight: Data) -> Array:
+    if rows.ndim != 2 or not 2 <= rows.shape[1] <= MAX_OUTCOMES:
+        raise ValueError(
+            f"table must be 2 x ... x 2 counts, or rows with 2 to {MAX_OUTCOMES} yes/no columns; "
+            f"got shape {rows.shape}."
+        )
+    cells = np.zeros(len(rows), dtype=np.intp)
+    for column, name in zip(rows.T, names, strict=True):
+        cells = 2 * cells + encode(column, binary_categories(column, None, name), name)
+    counts = np.bincount(cells, read_weights(sample_weight, len(rows)), 2 ** len(names))
+    return counts.reshape((2,) * len(names))

@@ -1,0 +1,92 @@
+"""Observed and expected answers, by row or summed over groups of rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skrr._inputs.survey import Survey
+from skrr._inputs.tables import column
+from skrr._inputs.vectors import distinct_rows
+from skrr._typing import Array, Data
+from skrr.inference._fitted import fitted
+from skrr.models._mixed import RRMixedLogisticRegression
+from skrr.models._proportions import ProportionsModel
+
+
+class Counts(NamedTuple):
+    """Weighted numbers of each answer, shape (answers, rows or groups)."""
+
+    observed: Array
+    expected: Array
+
+    def pooled(self, codes: Array) -> "Counts":
+        """Add up the columns that share a code."""
+        return Counts(*(np.array([np.bincount(codes, row) for row in part]) for part in self))
+
+    def pearson(self) -> Array:
+        """Return each column's part of Pearson's statistic."""
+        return ((self.observed - self.expected) ** 2 / np.maximum(self.expected, 1e-300)).sum(
+            axis=0
+        )
+
+    def deviance(self) -> Array:
+        """Return each column's part of the deviance."""
+        parts = special.kl_div(self.observed, np.maximum(self.expected, 1e-300))
+        return 2 * np.maximum(parts.sum(axis=0), 0)
+
+    def means(self) -> tuple[Array, Array, Array]:
+        """Return the observed and the expected mean of the coded answer, and the variance of it."""
+        codes, n = np.arange(len(self.observed)), self.observed.sum(axis=0)
+        expected = codes @ self.expected / n
+        variance = ((codes[:, None] - expected) ** 2 * self.expected).sum(axis=0) / n**2
+        return codes @ self.observed / n, expected, np.maximum(variance, 1e-300)
+
+    def table(self, index: Any = None) -> pd.DataFrame:
+        """Tabulate the mean answer, which for yes/no answers is the share of yes."""
+        observed, expected, variance = self.means()
+        columns = {"n": self.observed.sum(axis=0), "observed": observed, "expected": expected}
+        return pd.DataFrame(columns | {"standard_error": np.sqrt(variance)}, index=index)
+
+
+def read_answers(
+    model: Any, X: Data, y: Data, sample_weight: Data, what: str
+) -> tuple[Any, Survey]:
+    """Return the estimator and the data, which must have discrete answers."""
+    estimator, X = fitted(model, X)
+    if isinstance(estimator, ProportionsModel):
+        raise ValueError(
+            f"{what} works on single answers. See the estimator's own pearson_ and deviance_, or "
+            "residual_chi2_."
+        )
+    survey = estimator._read(X, y, sample_weight)
+    for design in survey.table.designs:
+        design.require_discrete(what)
+    return estimator, survey
+
+
+def row_counts(estimator: Any, survey: Survey, effects: str | None = None) -> Counts:
+    """Return the counts of each row. `effects` says which random effects to expect."""
+    table = survey.table
+    if isinstance(estimator, RRMixedLogisticRegression):
+        chances = table.design.answer_proba(
+            estimator._truth_proba(table, None, effects or "conditional")
+        )
+    elif effects is not None:
+        raise ValueError(f"effects applies to mixed models only; got {effects!r}. Leave it out.")
+    else:
+        chances = estimator._answer_proba(table)
+    is_answer = estimator._answer_codes(survey) == np.arange(len(chances))[:, None]
+    return Counts(is_answer * survey.weights, chances * survey.weights)
+
+
+def patterns(survey: Survey) -> tuple[Array, Array]:
+    """Number the distinct combinations of features, design and groups."""
+    table = survey.table
+    columns = [column(table.values, j) for j in range(len(table.positions))]
+    for design in table.designs:
+        chances = design.chances(slice(None))
+        if chances.shape[-1] > 1:
+            columns += list(chances.reshape(-1, len(table)).round(9))
+    return distinct_rows([*columns, *table.groups.values()], len(table))

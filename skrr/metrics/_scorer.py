@@ -1,0 +1,203 @@
+"""Scorers for searches and cross-validation."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from skrr._checks import check_choice
+from skrr._inputs.pipelines import unwrap
+from skrr._inputs.row_designs import check_design, find_design_columns
+from skrr._inputs.tables import as_table, column_names, read_design_set
+from skrr._inputs.vectors import as_vector
+from skrr._typing import Data
+from skrr.designs import Design, Direct
+from skrr.metrics._estimates import rr_accuracy_score, rr_brier_score, rr_log_loss, rr_roc_auc_score
+from skrr.models._answers import AnswerModel
+from skrr.models._composite import RRCompositeRegression
+from skrr.models._simulated import SimulatedSurvey
+from skrr.preprocessing import DesignEncoder
+
+_METRICS: dict[str, tuple[Any, int]] = {
+    "accuracy": (rr_accuracy_score, 1),
+    "roc_auc": (rr_roc_auc_score, 1),
+    "neg_log_loss": (rr_log_loss, -1),
+    "neg_brier_score": (rr_brier_score, -1),
+}
+_SYNONYMS = {
+    "log_loss": "neg_log_loss",
+    "brier": "neg_brier_score",
+    "brier_score": "neg_brier_score",
+}
+
+
+class RRScorer:
+    """A scorer made by :func:`make_rr_scorer`, which describes the parameters.
+
+    Parameters
+    ----------
+    name : str
+        The metric.
+    design : Design, optional
+        The design, if the estimator's is not to be used.
+    pos_label : label, optional
+        The answer that means yes.
+    categories : sequence, optional
+        The labels in the design's order.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        design: Design | str | None = None,
+        pos_label: Any = None,
+        categories: Data = None,
+    ) -> None:
+        check_choice("name", name, [*_METRICS, "epsilon", *_SYNONYMS])
+        check_design(design)
+        self.name, self.design = _SYNONYMS.get(name, name), design
+        self.pos_label, self.categories = pos_label, categories
+        self._weight_request: bool | str | None = True
+
+    def __call__(self, estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """Score a fitted estimator against answers."""
+        final = unwrap(estimator)[0]
+        if self.name == "epsilon" and isinstance(final, SimulatedSurvey):
+            return final.epsilon_
+        design = self._find_design(estimator, X)
+        if self.name == "epsilon":
+            return (
+                design
+                if isinstance(design, Design)
+                else read_design_set(design, design.shape[1] - 1)
+            ).epsilon
+        metric, sign = _METRICS[self.name]
+        predictions = (
+            estimator.predict(X) if self.name == "accuracy" else estimator.predict_proba(X)
+        )
+        categories = self.categories
+        if categories is None and self.pos_label is None:
+            if isinstance(final, AnswerModel):
+                categories = final._categories
+            elif isinstance(final, SimulatedSurvey):
+                categories = final.classes_
+        if (
+            categories is not None
+            and self.name != "accuracy"
+            and predictions.shape[1] < len(categories)
+        ):
+            aligned = np.zeros((len(predictions), len(categories)))  # a fold lacked a class
+            aligned[
+                :, np.searchsorted(np.sort(as_vector("categories", categories)), final.classes_)
+            ] = predictions
+            predictions = aligned
+        options = {
+            "pos_label": self.pos_label,
+            "categories": categories,
+            "sample_weight": sample_weight,
+        }
+        return sign * metric(y, predictions, design, **options)
+
+    def set_score_request(self, *, sample_weight: bool | str | None = True) -> Self:
+        """Say whether metadata routing hands this scorer the weights. By default it does.
+
+        Parameters
+        ----------
+        sample_weight : bool, str or None, default=True
+            As for scikit-learn's scorers.
+
+        Returns
+        -------
+        self
+            The scorer.
+        """
+        self._weight_request = sample_weight
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return the request for weights, in the form that scikit-learn's routing reads.
+
+        Returns
+        -------
+        MetadataRequest
+            The request.
+        """
+        request = MetadataRequest(owner=type(self).__name__)
+        request.score.add_request(param="sample_weight", alias=self._weight_request)
+        return request
+
+    def __repr__(self) -> str:
+        design = "" if self.design is None else f", design={self.design!r}"
+        return f"make_rr_scorer({self.name!r}{design})"
+
+    def _accept_sample_weight(self) -> bool:
+        # A search with several scorers asks this of each, whatever its type.
+        return True
+
+    def _find_design(self, estimator: Any, X: Data) -> Any:
+        """Return a design, or design columns."""
+        final = unwrap(estimator)[0]
+        if isinstance(self.design, Design):
+            return self.design
+        if isinstance(final, SimulatedSurvey):  # its y is the truth
+            return Direct()
+        if isinstance(final, RRCompositeRegression):
+            raise ValueError(
+                "These metrics assume that respondents follow the design, and a composite model "
+                "says they do not. Use its own score: scoring=None."
+            )
+        if isinstance(final, AnswerModel) and self.design is None:
+            return check_design(final.design) or (
+                read_design_set(as_table(unwrap(estimator, X)[1]), len(final.classes_)).columns
+            )
+        return _design_columns(
+            getattr(estimator, "best_estimator_", estimator), X, self.design is not None
+        )
+
+
+def _design_columns(estimator: Any, X: Data, is_promised: bool) -> Data:
+    """Find design columns in X, or where a step of the Pipeline makes them."""
+    steps: list[Any] = (
+        [step for _, step in estimator.steps[:-1]] if isinstance(estimator, Pipeline) else []
+    )
+    n_classes = len(estimator.classes_)
+    for step in [None, *steps]:
+        X = X if step in (None, "passthrough") else step.transform(X)
+        table = as_table(X)
+        if isinstance(step, DesignEncoder):
+            return read_design_set(table, step.n_classes_).columns
+        if sets := find_design_columns(column_names(table)):
+            return read_design_set(table, len(sets[0]) - 1).columns
+    if is_promised:
+        return read_design_set(table, n_classes).columns
+    raise ValueError(
+        f"The scorer finds no design in {type(unwrap(estimator)[0]).__name__}, in a Pipeline or in "
+        "the columns of X. Pass one: make_rr_scorer(name, design=...)."
+    )
+
+
+def make_rr_scorer(
+    name: str, design: Design | str | None = None, *, pos_label: Any = None, categories: Data = None
+) -> RRScorer:
+    """Make a scorer that judges predictions of the truth by randomized answers.
+
+    Parameters
+    ----------
+    name : {"accuracy", "roc_auc", "neg_log_loss", "neg_brier_score", "epsilon"}
+        The metric. Higher is better, so the losses are negated; their names may leave out ``neg_``.
+        ``"epsilon"`` only reports the design's, beside other scores.
+    design : Design or "columns", optional
+        By default the design of the estimator, or of the design columns in X or in a Pipeline. A
+        plain scikit-learn classifier's predictions are taken as predictions of the truth.
+    pos_label : label, optional
+        The answer that means yes. By default the estimator's.
+    categories : sequence, optional
+        The labels in the design's order. By default the estimator's.
+
+    Returns
+    -------
+    RRScorer
+        For ``scoring=`` in ``GridSearchCV`` or ``cross_validate``.
+    """
+    return RRScorer(name, design, pos_label, categories)

@@ -1,0 +1,173 @@
+"""Any probabilistic classifier, trained on the truth from randomized answers."""
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import MetaEstimatorMixin
+from sklearn.model_selection import KFold, check_cv
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import has_fit_parameter
+
+from skrr._checks import check_count
+from skrr._inputs.pipelines import unwrap
+from skrr._inputs.row_designs import check_design
+from skrr._inputs.survey import Survey
+from skrr._inputs.tables import Table, read_table
+from skrr._numerics.random import generator
+from skrr._typing import Array, Data, Seed
+from skrr.designs import Design
+from skrr.models._answers import MulticlassModel
+from skrr.models._classifier_rounds import Rounds, truth_proba
+
+
+class RRClassifier(MetaEstimatorMixin, MulticlassModel):
+    """Make any probabilistic classifier learn the truth from randomized answers.
+
+    Round 0 fits the answers and inverts the design. Each later round fits every row's posterior of
+    the truth, given its answer and the last round's prediction from the *other* folds; without that
+    cross-fitting a flexible learner would memorise the noise. One fold is held out to choose the
+    number of rounds by the likelihood of its answers.
+
+    Parameters
+    ----------
+    estimator : classifier
+        It needs ``predict_proba``, and ``sample_weight`` in ``fit``. It may be a Pipeline. It gets
+        X without the design columns, and the classes coded 0, 1, ... in the design's order.
+    design : Design or "columns", optional
+        How the answers were randomized. None means direct answers, and one plain fit.
+    max_rounds : int, default=1
+        The most rounds after round 0. They stop when one fails to improve. Each further round
+        costs about six plain fits.
+    cv : int or splitter, default=4
+        At least three folds. The first is held out, and the others cross-fit.
+    pos_label : label, optional
+        Of two answers, the one that means yes.
+    categories : sequence, optional
+        The labels of the classes, in the design's order.
+    random_state : int, Generator or RandomState, optional
+        Shuffles the folds, and draws labels from posteriors where weighting them all is slow.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels.
+    estimator_ : classifier
+        The last round's classifier, fitted to all rows.
+    n_rounds_ : int
+        The number of rounds chosen.
+    validation_scores_ : ndarray
+        The held-out mean log-likelihood of the answers after each round that was tried.
+
+    Examples
+    --------
+    >>> from sklearn.ensemble import HistGradientBoostingClassifier
+    >>> from skrr import RRClassifier
+    >>> from skrr.datasets import make_survey
+    >>> from skrr.designs import Crosswise
+    >>> design = Crosswise(0.25)
+    >>> X, y, truth = make_survey(3000, design, coef=[3], return_truth=True, random_state=0)
+    >>> learner = HistGradientBoostingClassifier(max_iter=30, max_depth=2)
+    >>> model = RRClassifier(learner, design=design, random_state=0).fit(X, y)
+    >>> bool((model.predict(X) == truth).mean() > 0.8)
+    True
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        design: Design | str | None = None,
+        max_rounds: int = 1,
+        cv: Any = 4,
+        pos_label: Any = None,
+        categories: Data = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.estimator = estimator
+        self.design = design
+        self.max_rounds = max_rounds
+        self.cv = cv
+        self.pos_label = pos_label
+        self.categories = categories
+        self.random_state = random_state
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Learn the truth from the answers.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n, p)
+            Whatever the estimator takes, and any design columns.
+        y : array-like of shape (n,)
+            The answers.
+        sample_weight : array-like of shape (n,), optional
+            Weights of the rows.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        self.__dict__.pop("estimator_", None)
+        self._check_options()
+        rng = generator(self.random_state)
+        survey = self._read(X, y, sample_weight, reset=True)
+        rounds = Rounds(self.estimator, survey, rng)
+        self.n_rounds_, self.validation_scores_, prior = 0, np.zeros(0), None
+        is_noisy = (np.count_nonzero(survey.likelihood, axis=0) > 1).any()
+        if is_noisy and self.max_rounds > 0:
+            self.n_rounds_, self.validation_scores_, prior = rounds.choose(
+                self._folds(survey, rng), self.max_rounds
+            )
+        self._offsets = rounds.offsets if prior is None else np.zeros(len(self.classes_))
+        self.estimator_ = rounds.fit(np.arange(len(survey.table)), prior)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "estimator_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, inner = super().__sklearn_tags__(), get_tags(self.estimator).input_tags
+        tags.input_tags.sparse, tags.input_tags.allow_nan = inner.sparse, inner.allow_nan
+        tags.classifier_tags.multi_class = getattr(self.design, "_n_classes", None) != 2
+        tags.classifier_tags.poor_score = self.design is not None
+        return tags
+
+    def _check_options(self) -> None:
+        check_count("max_rounds", self.max_rounds, least=0)
+        if not hasattr(self.estimator, "predict_proba") or not has_fit_parameter(
+            unwrap(self.estimator)[0], "sample_weight"
+        ):
+            raise ValueError(
+                "estimator must be a classifier with predict_proba, whose fit takes sample_weight; "
+                f"got {self.estimator!r}."
+            )
+
+    def _folds(self, survey: Survey, rng: np.random.Generator) -> Array:
+        """Return the fold of each row."""
+        if isinstance(self.cv, Integral):
+            check_count("cv", self.cv, least=3)
+            splitter = KFold(self.cv, shuffle=True, random_state=int(rng.integers(2**31)))
+        else:
+            splitter = check_cv(self.cv)
+        tests = [test for _, test in splitter.split(survey.table.values, survey.answers)]
+        if len(tests) < 3 or not np.array_equal(
+            np.sort(np.concatenate(tests)), np.arange(len(survey.table))
+        ):
+            raise ValueError(
+                f"cv must put each row in one of at least three test folds; got {self.cv!r}."
+            )
+        folds = np.empty(len(survey.table), dtype=np.intp)
+        for fold, test in enumerate(tests):
+            folds[test] = fold
+        if not np.bincount(folds, survey.weights).all():
+            raise ValueError("A fold of cv has no row with weight. Remove the rows of weight zero.")
+        return folds
+
+    def _split(self, X: Data, n_classes: int, reset: bool) -> Table:
+        designs = [check_design(self.design)]
+        return read_table(self, X, reset=reset, designs=designs, n_classes=n_classes, raw=True)
+
+    def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
+        return truth_proba(self.estimator_, table.values, self._offsets)

@@ -1,0 +1,314 @@
+"""Regression with respondents who do not follow the instructions."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from skrr._checks import check_choice, check_flag
+from skrr._inputs.survey import Survey
+from skrr._inputs.tables import Table
+from skrr._likelihoods.composite import (
+    DEPARTURES,
+    Angle,
+    CompositeLikelihood,
+    answer_table,
+    given_truth,
+    part_probabilities,
+)
+from skrr._likelihoods.layout import Layout
+from skrr._numerics.blocks import Features
+from skrr._numerics.links import Link, get_link
+from skrr._numerics.newton import Maximum, climb
+from skrr._typing import Array, Columns, Data
+from skrr._warnings import IdentificationWarning
+from skrr.designs import Design
+from skrr.models._answers import YesNoModel, rough_shares
+from skrr.models._parametric import ParametricModel
+from skrr.models._problem import Problem, parameter_names
+
+_IDENTIFYING_DESIGNS = {
+    "self-protective": "two arms with different chances, such as Warner(0.8) and Warner(0.2)",
+    "carriers-deny": "two arms with different chances, such as Mangat(1/6) and Mangat(5/6)",
+    "random-answer": "two arms that force yes at different rates, such as ForcedResponse(0.3, 0) "
+    "and ForcedResponse(0, 0.3)",
+    "unrelated-question": "two arms with different chances of the sensitive question",
+    "free": "three arms that differ in both the chance of a truthful answer and of a forced yes",
+}
+
+
+class RRCompositeRegression(YesNoModel, ParametricModel):
+    """Binary regression in which some respondents depart from the design.
+
+    With ``pi`` the chance of a true yes, ``m = c + d * pi`` the design's chance of the answer yes,
+    and ``r`` the departure rate, the chance of the answer yes is:
+
+    ======================== ==========================================================
+    ``"self-protective"``    ``(1 - r) m``: some say no, whatever the device shows
+    ``"carriers-deny"``      ``c (1 - pi) + (c + d) (1 - r) pi``: some carriers say no
+    ``"random-answer"``      ``(1 - r) m + r / 2``: some answer at random
+    ``"unrelated-question"`` ``d pi + (1 - d) r``: r is the unrelated question's share
+    ``"free"``               ``(1 - r) m + r a``: those who depart say yes with chance a
+    ======================== ==========================================================
+
+    Parameters
+    ----------
+    design : Design or "columns", optional
+        A yes/no design. Identifying the rate takes two or more arms, which come through
+        ``"columns"``. Under ``"unrelated-question"``, r takes the place of ``p_unrelated``.
+    departure : str, default="self-protective"
+        One of the five above.
+    features : list of str or int, optional
+        The columns of the truth's regression. By default all.
+    departure_features : list of str or int, optional
+        The columns of the regression of r. By default none, and r is one number.
+    answer_features : list of str or int, optional
+        The same for a, under ``"free"``.
+    link : {"logit", "probit", "cloglog", "cauchit"}, default="logit"
+        The link of the truth.
+    departure_link : str, default="logit"
+        The link of r.
+    answer_link : str, default="logit"
+        The link of a.
+    pos_label : label, optional
+        The answer that means yes.
+    fit_intercept : bool, default=True
+        Whether the truth's regression has an intercept.
+    covariance : {None, "expected", "observed", "robust"}, default=None
+        The source of the standard errors. None is the observed information.
+    weight_type : {"frequency", "sampling"}, default="frequency"
+        Whether `sample_weight` counts rows, or is a survey weight.
+
+    Attributes
+    ----------
+    departure_rate_ : float
+        The rate r, averaged over the rows in `fit` if it has features. It can be exactly zero.
+    coef_ : ndarray of shape (1, n_features)
+        The truth's slopes towards ``classes_[1]``; zero outside `features`.
+    intercept_ : ndarray of shape (1,)
+        The truth's intercept.
+    params_ : ndarray of shape (n_params,)
+        The truth's intercept and slopes, then the other parts: a rate as a probability, or a
+        regression's intercept and slopes. The other fitted attributes are those of
+        :class:`RRLogisticRegression`.
+    """
+
+    _title: ClassVar[str] = "Randomized-response regression with departures"
+    _runaway_remedy: ClassVar[str] = "Use fewer columns in that part, or a design with more arms."
+
+    def __init__(
+        self,
+        design: Design | str | None = None,
+        *,
+        departure: str = "self-protective",
+        features: Columns | None = None,
+        departure_features: Columns | None = None,
+        answer_features: Columns | None = None,
+        link: str = "logit",
+        departure_link: str = "logit",
+        answer_link: str = "logit",
+        pos_label: Any = None,
+        fit_intercept: bool = True,
+        covariance: str | None = None,
+        weight_type: str = "frequency",
+    ) -> None:
+        self.design = design
+        self.departure = departure
+        self.features = features
+        self.departure_features = departure_features
+        self.answer_features = answer_features
+        self.link = link
+        self.departure_link = departure_link
+        self.answer_link = answer_link
+        self.pos_label = pos_label
+        self.fit_intercept = fit_intercept
+        self.covariance = covariance
+        self.weight_type = weight_type
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None) -> Self:
+        """Fit the model to the answers.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n, p)
+            The columns of all parts, and any design columns.
+        y : array-like of shape (n,)
+            The answers.
+        sample_weight : array-like of shape (n,), optional
+            Weights of the kind that `weight_type` names.
+        clusters : array-like of shape (n,), optional
+            Labels of clusters, which make the errors cluster-robust.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        survey = self._prepare(X, y, sample_weight, clusters)
+        problem = self._problem(survey)
+        self._check_identification(problem)
+        self._rates = _constant_rates(problem.layout)
+        held, maximum, at_edge = self._settle_rates(problem, problem.solve())
+        self._store(held, maximum, survey, "observed")
+        self._hold_at_edge(at_edge)
+        intercepts, slopes = self._coefficients(survey.table)
+        self.intercept_, self.coef_ = self._sign * intercepts[:1], self._sign * slopes[:1]
+        self.departure_rate_ = float(np.average(self._rate(survey.table), weights=survey.weights))
+        is_logit = [link is get_link("logit") for link in self._links(problem.layout)]
+        self._log_odds = (self._columns > 0) & (np.array(is_logit) @ self._enters > 0)
+        return self
+
+    def predict_departure_proba(self, X: Data) -> Array:
+        """Return each row's departure rate.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The rate r.
+        """
+        return self._rate(self._fitted_table(X))
+
+    def _problem(self, survey: Survey) -> Problem:
+        table, design = survey.table, survey.table.design
+        self._check_options(table)
+        parts = [table.select("features", self.features, "all")]
+        parts.append(table.select("departure_features", self.departure_features))
+        if self.departure == "free":
+            parts.append(table.select("answer_features", self.answer_features))
+        layout = Layout.stack(parts, [self.fit_intercept, True, True][: len(parts)])
+        links = self._links(layout)
+        likelihood = CompositeLikelihood(
+            links,
+            Features(table.values, survey.weights, center=self.fit_intercept),
+            layout,
+            answer_table(self.departure, survey.likelihood, survey.answers),
+            lambda rows: self._answer_tables(design.chances(rows)),
+        )
+        names = parameter_names(layout, table.names, ["", "departure", "answer"])
+        for position in _constant_rates(layout):
+            names[position] = names[position].replace(":intercept", "_rate")
+        share, starts = rough_shares(survey.likelihood, survey.weights)[1], []
+        for levels in [(share, 0.1, 0.4), (0.6, 0.45, 0.15), (0.3, 0.75, 0.7), (0.85, 0.3, 0.9)]:
+            intercepts = [link.quantile(level) for link, level in zip(links, levels, strict=False)]
+            starts.append(np.clip(intercepts, -4, 4) @ layout.enters * (layout.columns == 0))
+        return Problem.build(likelihood, names, starts)
+
+    def _check_options(self, table: Table) -> None:
+        check_choice("departure", self.departure, DEPARTURES)
+        check_flag("fit_intercept", self.fit_intercept)
+        if self.departure != "free" and (
+            self.answer_features is not None or self.answer_link != "logit"
+        ):
+            raise ValueError(
+                'answer_features and answer_link belong to departure="free"; got '
+                f"departure={self.departure!r}."
+            )
+        if table.design.n_answers != 2:
+            raise ValueError(
+                f"Departures are defined for the answers no and yes, but design={self.design} has "
+                "counts or numbers for answers. Use RRLogisticRegression."
+            )
+        chances = table.design.chances(slice(None))[1]
+        if self.departure == "unrelated-question" and (chances[1] < chances[0]).any():
+            raise ValueError(
+                'departure="unrelated-question" needs designs in which a true yes makes the answer '
+                "yes more likely, such as UnrelatedQuestion(0.7, 0.5); got one with d < 0."
+            )
+
+    def _check_identification(self, problem: Problem) -> None:
+        """Warn if the information is singular at zero slopes, where no link's shape can show."""
+        basis = problem.coordinates.basis
+        information = basis.T @ problem.likelihood.expected(problem.starts[1]).information @ basis
+        curvatures = np.linalg.eigvalsh(information)
+        if curvatures[0] < 1e-9 * curvatures[-1]:
+            self._note(
+                f"Only the shape of the link, if anything, tells the {self.departure} part from "
+                "the truth's, so the estimates stand or fall with that link. The design would "
+                f"identify it with {_IDENTIFYING_DESIGNS[self.departure]}, assigned at random "
+                "and not used as a feature.",
+                IdentificationWarning,
+            )
+
+    def _settle_rates(self, problem: Problem, maximum: Maximum) -> tuple[Problem, Maximum, Array]:
+        """Fold the angles into [0, pi / 2], and hold rates that ended at 0 or 1 exactly there."""
+        params, at_edge = maximum.params.copy(), np.zeros(len(maximum.params), dtype=bool)
+        for position in self._rates:
+            rate = np.sin(params[position]) ** 2
+            params[position] = Angle().quantile(rate)
+            if min(rate, 1 - rate) < 1e-7:
+                at_edge[position] = True
+                problem = problem.fix(position, round(rate) * np.pi / 2)
+        if at_edge.any() or np.abs(params - maximum.params).max() > 1e-6:
+            settled = climb(problem.objective, problem.coordinates, params)
+            maximum = replace(settled, n_iter=maximum.n_iter, beaten=maximum.beaten)
+        return problem, maximum, at_edge
+
+    def _hold_at_edge(self, at_edge: Array) -> None:
+        self._n_free += int(at_edge.sum())
+        self._n_effective += int(at_edge.sum())
+        self._withhold_errors(at_edge)
+        for position in np.flatnonzero(at_edge):
+            self.params_[position] = round(self.params_[position])
+            self._note(
+                f"{self.param_names_[position]} is {self.params_[position]:g}, the edge of its "
+                "range, where it has no standard error. Use profile_intervals for its interval."
+            )
+
+    def _links(self, layout: Layout) -> list[Link]:
+        arguments = ["link", "departure_link", "answer_link"][: len(layout.enters)]
+        links = [get_link(getattr(self, argument), argument) for argument in arguments]
+        constant = layout.enters[:, _constant_rates(layout)].sum(axis=1)
+        return [Angle() if is_rate else link for link, is_rate in zip(links, constant, strict=True)]
+
+    def _answer_tables(self, chances: Array) -> Array:
+        return np.array([answer_table(self.departure, chances[yes], float(yes)) for yes in (0, 1)])
+
+    def _parts(self, table: Table, linear: Array | None = None) -> list[tuple[Array, ...]]:
+        links = self._links(Layout(self._columns, self._enters))
+        return part_probabilities(links, self._predictors(table, linear))
+
+    def _rate(self, table: Table) -> Array:
+        rate = self._parts(table)[1][0]
+        return np.broadcast_to(np.where(rate < 1e-25, 0.0, rate), len(table)).copy()
+
+    def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
+        cdf, sf, *_ = self._parts(table, linear)[0]
+        return np.array([sf, cdf])
+
+    def _answer_proba(self, table: Table) -> Array:
+        parts, truth = self._parts(table), self._truth_proba(table)
+        tables = self._answer_tables(table.design.chances(slice(None)))
+        return np.array([(given_truth(chances, parts) * truth).sum(axis=0) for chances in tables])
+
+    def _log_joint(self, survey: Survey) -> Array:
+        chances = answer_table(self.departure, survey.likelihood, survey.answers)
+        likelihood = given_truth(chances, self._parts(survey.table))
+        return np.log(likelihood) + np.log(self._truth_proba(survey.table))
+
+    def _report(self, linear: Array) -> tuple[Array, Array]:
+        params, slopes = linear.copy(), np.ones(len(linear))
+        params[self._rates], _, slopes[self._rates] = Angle().evaluate(linear[self._rates])
+        return params, np.diag(slopes)
+
+    def _range(self, position: int) -> tuple[float, float]:
+        return (0.0, np.pi / 2) if position in self._rates else (-np.inf, np.inf)
+
+    def _bounded_parts(self) -> dict[str, bool]:
+        if self.departure == "unrelated-question":  # a known share is inside the range
+            return {}
+        alone = self.departure != "free" and len(self._rates) == 1
+        return {"the departure rate": alone}
+
+    def _facts(self) -> dict[str, str]:
+        return self._outcome_facts() | {"Link": self.link, "Departure": self.departure}
+
+
+def _constant_rates(layout: Layout) -> list[int]:
+    """Return the positions of the parts after the truth's that have no features."""
+    owned = [np.flatnonzero(row) for row in layout.enters[1:]]
+    return [int(params[0]) for params in owned if len(params) == 1]

@@ -1,0 +1,218 @@
+"""The logit regression of proportions, by four classical methods."""
+
+from dataclasses import replace
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy import special
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+
+from skrr._checks import check_choice, check_flag, check_number
+from skrr._inputs.labels import read_target
+from skrr._inputs.survey import Survey
+from skrr._inputs.vectors import read_proportions, read_trials, read_weights
+from skrr._likelihoods.base import IndexLikelihood
+from skrr._likelihoods.grouped import (
+    Binomial,
+    ChiSquare,
+    LeastSquares,
+    binomial_values,
+    pearson_residuals,
+)
+from skrr._likelihoods.layout import Layout
+from skrr._numerics.blocks import Features
+from skrr._numerics.covariance import transform
+from skrr._numerics.newton import Maximum
+from skrr._results import chi_square_test, thin_cells
+from skrr._typing import Array, Data
+from skrr.models._problem import Problem, parameter_names
+from skrr.models._proportions import ProportionsModel, counts, mean_logits
+
+
+class GroupedLogit(RegressorMixin, ProportionsModel):
+    """Logit regression of proportions, each from a number of trials.
+
+    Parameters
+    ----------
+    method : {"ml", "min-chi2", "min-logit-chi2", "ols"}, default="ml"
+        Maximum likelihood; minimum Pearson chi-square; Berkson's weighted least squares on the
+        observed logits; or unweighted least squares on them. All but ``"ml"`` need many trials in
+        each row to be consistent.
+    correction : float, default=0.5
+        For the two methods on observed logits: a row whose proportion is 0 or 1 gets this added
+        to its successes and to its failures.
+    fit_intercept : bool, default=True
+        Whether the model has an intercept.
+    covariance : {None, "expected", "observed", "robust"}, default=None
+        The source of the standard errors. None is the expected information. For ``"ols"`` that
+        means the binomial variance of each logit, and ``"observed"`` is the textbook formula with
+        one residual variance.
+    weight_type : {"frequency", "sampling"}, default="frequency"
+        Whether `sample_weight` counts rows, or is a survey weight.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The slopes.
+    intercept_ : float
+        The intercept.
+    pearson_ : HypothesisTest
+        Pearson's test of fit.
+    deviance_ : HypothesisTest
+        The deviance test of fit.
+    log_likelihood_ : float
+        The binomial log-likelihood at the estimates, without the binomial coefficients. The other
+        fitted attributes are those of :class:`RRLogisticRegression`.
+
+    Examples
+    --------
+    >>> from skrr import GroupedLogit
+    >>> model = GroupedLogit().fit([[0], [1]], [0.2, 0.5], trials=[50, 40])
+    >>> model.predict([[0], [1]]).round(3)
+    array([0.2, 0.5])
+    """
+
+    _title: ClassVar[str] = "Logit regression of proportions"
+    score = ProportionsModel.score
+
+    def __init__(
+        self,
+        method: str = "ml",
+        *,
+        correction: float = 0.5,
+        fit_intercept: bool = True,
+        covariance: str | None = None,
+        weight_type: str = "frequency",
+    ) -> None:
+        self.method = method
+        self.correction = correction
+        self.fit_intercept = fit_intercept
+        self.covariance = covariance
+        self.weight_type = weight_type
+
+    def fit(
+        self,
+        X: Data,
+        y: Data,
+        sample_weight: Data = None,
+        trials: Data = None,
+        clusters: Data = None,
+    ) -> Self:
+        """Fit the model to the proportions.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n, p)
+            The features.
+        y : array-like of shape (n,)
+            The proportions, between 0 and 1.
+        sample_weight : array-like of shape (n,), optional
+            Weights of whole rows, of the kind that `weight_type` names.
+        trials : array-like of shape (n,), optional
+            The number of trials behind each proportion. By default 1.
+        clusters : array-like of shape (n,), optional
+            Labels of clusters, which make the errors cluster-robust.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        survey = self._prepare(X, y, sample_weight, clusters, trials=trials)
+        if trials is None and (survey.answers % 1).any():
+            self._note("No trials were given, so the errors take each proportion for one trial.")
+        problem = self._problem(survey)
+        self._store(problem, problem.solve(), survey, "expected")
+        self._store_binomial(survey)
+        intercepts, slopes = self._coefficients(survey.table)
+        self.intercept_, self.coef_ = float(intercepts[0]), slopes[0]
+        self._store_tests_of_fit(survey)
+        return self
+
+    def predict(self, X: Data) -> Array:
+        """Return the fitted proportions.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The chance of a success in one trial.
+        """
+        return self._margins(X)[:, 0]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # the score is a log-likelihood
+        return tags
+
+    def _read(
+        self, X: Data, y: Data, sample_weight: Data, *, reset: bool = False, trials: Data = None
+    ) -> Survey:
+        table = self._read_table(X, reset)
+        shares = read_proportions(read_target(y, len(table)))[:, None]
+        if reset:
+            self._outcomes = ["y"]
+        weights = read_weights(sample_weight, len(table))
+        return Survey(table, shares, weights, trials=read_trials(trials, shares.shape))
+
+    def _problem(self, survey: Survey) -> Problem:
+        check_choice("method", self.method, ("ml", "min-chi2", "min-logit-chi2", "ols"))
+        check_flag("fit_intercept", self.fit_intercept)
+        check_number("correction", self.correction)
+        table = survey.table
+        layout = Layout.stack([range(len(table.positions))], [self.fit_intercept])
+        features = Features(table.values, survey.weights, center=self.fit_intercept)
+        likelihood: IndexLikelihood
+        if self.method in ("ml", "min-chi2"):
+            kind = Binomial if self.method == "ml" else ChiSquare
+            likelihood = kind(features, layout, counts(survey))
+        else:
+            logits, precisions = self._logits(survey)
+            scale = np.ones_like(logits) if self.method == "ols" else np.sqrt(precisions)
+            likelihood = LeastSquares(features, layout, logits, scale, np.eye(1))
+        start = mean_logits(survey) * (layout.columns == 0)
+        return Problem.build(likelihood, parameter_names(layout, table.names, [""]), [start])
+
+    def _estimate_covariance(
+        self, problem: Problem, maximum: Maximum, survey: Survey, default: str
+    ) -> Array:
+        covariance = super()._estimate_covariance(problem, maximum, survey, default)
+        if self.method != "ols" or "robust" in self._error_kind:
+            return covariance
+        if self.covariance == "observed":
+            df = survey.weights.sum() - problem.coordinates.n_free
+            if df <= 0:
+                raise ValueError('covariance="observed" needs more rows than parameters for "ols".')
+            self._error_kind = "one residual variance"
+            return covariance * max(-2 * self.log_likelihood_, 0) / df
+        assert isinstance(problem.likelihood, LeastSquares)
+        logits, precisions = self._logits(survey)
+        features = problem.likelihood.features
+        noise = LeastSquares(features, problem.layout, logits, precisions**-0.5, np.eye(1))
+        self._error_kind = "binomial variance of each logit"
+        return transform(covariance, noise.evaluate(maximum.params).information)
+
+    def _store_tests_of_fit(self, survey: Survey) -> None:
+        eta, (y, trials) = self._predictors(survey.table), counts(survey)
+        saturated = -trials * (special.entr(y) + special.entr(1 - y))
+        deviance = 2 * (saturated - binomial_values(eta, y, trials))[0] @ survey.weights
+        pearson = pearson_residuals(eta, y, trials)[0] ** 2 @ survey.weights
+        df = round(survey.weights.sum()) - self._n_free
+        note = thin_cells(trials * special.expit([eta[0], -eta[0]]))
+        self.pearson_, self.deviance_ = (chi_square_test(x, df, note) for x in (pearson, deviance))
+        if self._withheld or self._clustered:
+            note = "With sampling weights or clusters the statistic is not chi-square."
+            self.pearson_ = replace(self.pearson_, pvalue=np.nan, note=note)
+            self.deviance_ = replace(self.deviance_, pvalue=np.nan, note=note)
+        self._description["Fit"] = f"Pearson {pearson:.2f}, deviance {deviance:.2f}, on {df} df"
+
+    def _maximises_likelihood(self) -> bool:
+        return self.method == "ml"
+
+    def _facts(self) -> dict[str, str]:
+        return {"Method": self.method}

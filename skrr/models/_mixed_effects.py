@@ -1,0 +1,120 @@
+"""The posteriors of a mixed model's effects, and predictions that average over them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrr._likelihoods.mixed.marginal import MixedLikelihood
+from skrr._likelihoods.mixed.quadrature import Quadrature
+from skrr._numerics.blocks import row_blocks
+from skrr._numerics.links import Link
+from skrr._numerics.quadrature import hermite_rule, normal_rule
+from skrr._typing import Array
+
+#: Arrays by name, which pickle without any private class. Always ``mean`` (levels, q) and
+#: ``covariance`` (levels, q, q). For quadrature also ``centre``, ``scale``, ``nodes``, ``weights``.
+Posterior = dict[str, Array]
+
+
+def posteriors(
+    likelihood: MixedLikelihood, roots: list[Array], maps: list[Array]
+) -> list[Posterior]:
+    """Return each factor's posterior in raw units, as of the likelihood's last evaluation."""
+    result, first = [], 0
+    for factor, to_raw in zip(
+        likelihood.groups.others,
+        [m for f, m in enumerate(maps) if f != likelihood.main],
+        strict=True,
+    ):
+        slots = first + np.arange(factor.n_levels * len(to_raw)).reshape(-1, len(to_raw))
+        covariance = likelihood.spread[slots[:, :, None], slots[:, None]]
+        result.append(
+            {
+                "mean": likelihood.effects[slots] @ to_raw.T,
+                "covariance": to_raw @ covariance @ to_raw.T,
+            }
+        )
+        first += slots.size
+
+    rule, root = likelihood.integral, maps[likelihood.main] @ roots[likelihood.main]
+    main = {
+        "mean": rule.mean @ root.T,
+        "covariance": root @ (rule.covariance + rule.inflation) @ root.T,
+    }
+    if isinstance(rule, Quadrature) and likelihood.n_points >= 5:
+        main |= {"centre": rule.centre @ root.T, "scale": root @ rule.scale}
+        main |= {"nodes": rule.nodes.copy(), "weights": rule.weights}
+    result.insert(likelihood.main, main)
+    return result
+
+
+def effects_table(
+    posterior: Posterior, name: str, levels: Array, effects: list[str]
+) -> pd.DataFrame:
+    """Tabulate the posterior mean and standard deviation of each level's effects."""
+    spread = np.sqrt(np.maximum(np.einsum("gaa->ga", posterior["covariance"]), 0))
+    return pd.DataFrame(
+        np.hstack([posterior["mean"], spread]),
+        index=pd.Index(levels, name=name),
+        columns=effects + [f"{effect}_sd" for effect in effects],
+    )
+
+
+class Mixture:
+    """The distribution of each row's predictor: normal, around one point or a group's nodes."""
+
+    def __init__(self, eta: Array) -> None:
+        self.eta, self.variance = eta.copy(), np.zeros(len(eta))
+        self._nodes: tuple[Array, Array, Array, Posterior] | None = None
+
+    def add_population(self, rows: Any, z: Array, covariance: Array) -> None:
+        """Add effects that are drawn from the population. z has shape (rows, q)."""
+        self.variance[rows] += np.einsum("na,ab,nb->n", z, covariance, z)
+
+    def add_mean(self, rows: Array, z: Array, levels: Array, posterior: Posterior) -> None:
+        """Add the posterior means of known levels."""
+        self.eta[rows] += (z * posterior["mean"][levels]).sum(axis=1)
+
+    def add_posterior(self, rows: Array, z: Array, levels: Array, posterior: Posterior) -> None:
+        """Add the posteriors of known levels. Only the largest factor's have nodes."""
+        if "nodes" in posterior:
+            self._nodes = rows, z, levels, posterior
+        else:
+            self.add_mean(rows, z, levels, posterior)
+            self.variance[rows] += np.einsum("na,nab,nb->n", z, posterior["covariance"][levels], z)
+
+    def average(self, link: Link) -> Array:
+        """Return the means of 1 - F and of F, shape (2, n)."""
+        sd, result = np.sqrt(np.maximum(self.variance, 0)), np.empty((2, len(self.eta)))
+        plain = np.ones(len(sd), dtype=bool)
+        if self._nodes is not None:
+            rows, z, levels, posterior = self._nodes
+            plain[rows] = False
+            for part in row_blocks(len(rows), max(50_000 // len(posterior["nodes"]), 1)):
+                own, level = rows[part], levels[part]
+                centre = self.eta[own] + (z[part] * posterior["centre"][level]).sum(axis=1)
+                offsets = (
+                    np.einsum("na,nab->nb", z[part], posterior["scale"][level])
+                    @ posterior["nodes"].T
+                )
+                at_nodes = _smooth(link, centre[:, None] + offsets, sd[own, None])
+                result[:, own] = (at_nodes * posterior["weights"][level]).sum(axis=2)
+        result[:, plain] = _smooth(link, self.eta[plain], sd[plain])
+        return result / result.sum(axis=0)
+
+
+def _smooth(link: Link, eta: Array, sd: Array) -> Array:
+    """Average 1 - F and F over normal noise."""
+    largest = float(sd.max(initial=0))
+    if 0 < largest < 0.3:  # a link is nearly a polynomial over so short a stretch
+        nodes, logs = hermite_rule(7, 1)
+        rule = nodes[:, 0], np.exp(logs)
+    else:
+        rule = normal_rule(largest)
+    total = np.zeros((2, *eta.shape))
+    for node, weight in zip(*rule, strict=True):
+        cdf, sf, _ = link.evaluate(eta + node * sd)
+        total[0] += weight * sf
+        total[1] += weight * cdf
+    return total

@@ -1,0 +1,209 @@
+"""Setting up and solving a mixed model: its factors, its parameters, and the number of points."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from skrr._checks import check_count, listing
+from skrr._inputs.survey import Survey
+from skrr._inputs.tables import Table, find_columns
+from skrr._inputs.vectors import read_levels
+from skrr._likelihoods.binary import BinaryLikelihood
+from skrr._likelihoods.layout import Layout
+from skrr._likelihoods.mixed.groups import Factor, triangle
+from skrr._likelihoods.mixed.marginal import MixedLikelihood
+from skrr._numerics.blocks import dense
+from skrr._numerics.coordinates import Coordinates
+from skrr._numerics.newton import ROUGH, Maximum, climb
+from skrr._numerics.search import warm_start
+from skrr._typing import Array
+from skrr.models._problem import Problem
+
+MAX_OTHER_EFFECTS = 5000
+_MAX_POINTS, _MAX_NODES = 200, 20_000
+_POINTS = (3, 5, 7, 11, 17, 27, 43, 69, 111, 179)
+# Each rule hands its fit on to a finer one, which makes up for stopping early.
+_RUNG_TOLERANCE = 3e-4
+
+
+def read_slopes(table: Table, random_slopes: Any) -> dict[str, list[int]]:
+    """Return the features that have a random slope, for each grouping factor."""
+    slopes: dict[str, list[int]] = {name: [] for name in table.groups}
+    if random_slopes is not None and not isinstance(random_slopes, Mapping):
+        raise ValueError(
+            f'random_slopes must map groups to columns, as in {{"id": ["x"]}}; got '
+            f"{random_slopes!r}."
+        )
+    for group, columns in (random_slopes or {}).items():
+        name = table.all_names[find_columns("random_slopes", [group], table.all_names)[0]]
+        if name not in slopes:
+            raise ValueError(f"random_slopes has the key {group!r}. Add that column to groups.")
+        slopes[name] = table.select("random_slopes", columns)
+    return slopes
+
+
+def effect_columns(table: Table, slopes: list[int]) -> Array:
+    """Return the columns that a factor's effects multiply, shape (q, n)."""
+    return np.vstack([np.ones(len(table)), dense(table.values[:, slopes]).T])
+
+
+def read_factor(survey: Survey, name: str, slopes: list[int]) -> tuple[Factor, Array, Array]:
+    """Return a factor with standardised columns, its labels, and the map to raw effects."""
+    codes, levels = read_levels(name, survey.table.groups[name])
+    if len(levels) == 1:
+        raise ValueError(
+            f"The group column {name!r} has one level, {listing(levels)}, so it has no variance to "
+            "estimate. Remove it from groups."
+        )
+    if len(levels) == len(codes) and survey.weights.max() <= 1:
+        raise ValueError(
+            f"The group column {name!r} has one row for each level, so its variance cannot be told "
+            "from the noise of a yes/no answer. Remove it from groups."
+        )
+    z = effect_columns(survey.table, slopes)
+    means = np.average(z[1:], axis=1, weights=survey.weights)
+    scales = np.sqrt(np.average((z[1:] - means[:, None]) ** 2, axis=1, weights=survey.weights))
+    constant = scales <= 1e-12 * np.abs(means)
+    if constant.any():
+        names = np.array(survey.table.names)[slopes][constant]
+        raise ValueError(f"random_slopes names {listing(names)}, which is constant. Remove it.")
+    to_raw = np.diag(np.append(1, 1 / scales))
+    to_raw[0, 1:] = -means / scales
+    return Factor(codes, to_raw.T @ z), levels, to_raw
+
+
+def points_to_try(n_points: int | None, factors: list[Factor]) -> list[int]:
+    """Check the sizes of the integrals, and return the rules to try in turn."""
+    main = max(factors, key=lambda factor: factor.n_levels)
+    n_others = sum(factor.n_levels * len(factor.z) for factor in factors if factor is not main)
+    if n_others > MAX_OTHER_EFFECTS:
+        raise ValueError(
+            f"The grouping factors other than the largest have {n_others:,} levels (counting a "
+            f"level once for each of its effects), and the limit is {MAX_OTHER_EFFECTS:,}: they "
+            "share a dense Cholesky factor. Merge levels, or drop a factor."
+        )
+    q = len(main.z)
+    if n_points is None:
+        points = [k for k in _POINTS if k**q <= _MAX_NODES / 2]
+        points = points[2:] if q == 1 else points[1:] if q < 5 else points
+    else:
+        check_count("n_points", n_points)
+        points = [n_points] if n_points <= _MAX_POINTS and n_points**q <= _MAX_NODES else []
+    if len(points) < (2 if n_points is None else 1):
+        raise ValueError(
+            f"n_points={n_points} is too many for {q} correlated effects: the limits are "
+            f"{_MAX_POINTS} points an effect and {_MAX_NODES:,} in all. Use fewer random slopes, "
+            "or set a smaller n_points."
+        )
+    return points
+
+
+def mixed_problem(
+    fixed: Problem, factors: list[Factor], names: list[str], n_points: int
+) -> Problem:
+    """Add the roots of the random covariances to the problem of the fixed effects."""
+    assert isinstance(fixed.likelihood, BinaryLikelihood)
+    likelihood, size = MixedLikelihood(fixed.likelihood, factors, n_points), len(names)
+    plain = warm_start(fixed.objective, fixed.coordinates, fixed.starts[0])
+    if plain is fixed.starts[0]:
+        fit = climb(fixed.objective, fixed.coordinates, plain, ROUGH)
+        plain = fit.params if fit.converged else plain
+    roots = _rough_roots(fixed.likelihood, plain, factors)
+    starts = [np.append(plain, multiple * roots) for multiple in (1.0, 0.3, 3.0)]
+    # The roots have no place in the fixed predictor.
+    layout = Layout(
+        np.pad(fixed.layout.columns, (0, size)), np.pad(fixed.layout.enters, ((0, 0), (0, size)))
+    )
+    return Problem(
+        likelihood,
+        likelihood,
+        layout,
+        Coordinates.whiten(block_diag(fixed.coordinates.metric, np.eye(size))),
+        block_diag(fixed.uncentering, np.eye(size)),
+        fixed.names + names,
+        starts,
+        np.zeros(len(layout.columns)),
+        np.append(fixed.spread, np.ones(size)),
+    )
+
+
+def _rough_roots(fixed: BinaryLikelihood, params: Array, factors: list[Factor]) -> Array:
+    """Guess diagonal roots from how much the levels' scores vary beyond chance."""
+    matrix = fixed.coefficients(params)
+    with np.errstate(all="ignore"):
+        eta = np.hstack([matrix @ fixed.features.block(rows) for rows in fixed.blocks])
+        score = fixed.terms(eta, fixed.data).score[0]
+        entries = []
+        for codes, z in factors:
+            sums = np.array([np.bincount(codes, fixed.weights * score * column) for column in z])
+            sizes = np.array(
+                [np.bincount(codes, fixed.weights * (score * column) ** 2) for column in z]
+            )
+            variances = np.nan_to_num((sums**2 - sizes).sum(axis=1) / (sizes**2).sum(axis=1))
+            # Without the effects in the model, their spread shows attenuated.
+            entries.append(
+                np.diag(1.1 * np.sqrt(np.clip(variances, 0.03, 4)))[np.tril_indices(len(z))]
+            )
+    return np.concatenate(entries)
+
+
+def solve_to_accuracy(problem: Problem, points: list[int]) -> tuple[Maximum, bool]:
+    """Add points until the fit stops moving. Also tell whether it did."""
+    likelihood, coordinates = problem.likelihood, problem.coordinates
+    assert isinstance(likelihood, MixedLikelihood)
+    maximum = climb(likelihood, coordinates, problem.starts[0], _RUNG_TOLERANCE)
+    allowed, failures = 0.02 * max(1, len(likelihood.weights) / 5000), 0
+    for n_points in points[1:]:
+        likelihood.use(n_points)
+        before = maximum
+        # A coarse rule can invent a runaway, so a finer one starts afresh.
+        start = before.params if before.converged else problem.starts[0]
+        maximum = climb(likelihood, coordinates, start, _RUNG_TOLERANCE)
+        maximum = replace(maximum, n_iter=maximum.n_iter + before.n_iter)
+        move = (
+            coordinates.locate(maximum.params) - coordinates.locate(before.params)
+        ) @ maximum.axes
+        in_errors = np.sqrt(np.abs(maximum.curvatures * likelihood.total) @ move**2)
+        if maximum.converged and in_errors < 0.01 and abs(maximum.value - before.value) < allowed:
+            return maximum, True
+        failures += not maximum.converged
+        if failures == 3:
+            break
+    return maximum, False
+
+
+def solve_as_asked(problem: Problem) -> tuple[Maximum, bool]:
+    """Solve with the user's number of points. Also tell whether a fine rule roughly agrees."""
+    likelihood, coordinates = problem.likelihood, problem.coordinates
+    assert isinstance(likelihood, MixedLikelihood)
+    maximum = climb(likelihood, coordinates, problem.starts[0])
+    for start in problem.starts[1:]:
+        if not maximum.converged:
+            other = climb(likelihood, coordinates, start)
+            maximum = other if other.converged and other.value > maximum.value - 2 else maximum
+    asked, q = likelihood.n_points, len(likelihood.groups.main.z)
+    fine = {1: 27, 2: 11, 3: 7, 4: 5}.get(q, 0)
+    if asked >= fine or not maximum.converged:
+        return maximum, True
+    likelihood.use(fine)
+    with np.errstate(all="ignore"):
+        slopes = likelihood.evaluate(maximum.params).score @ coordinates.basis @ maximum.axes
+    likelihood.use(asked)
+    return maximum, bool(slopes**2 @ (1 / (maximum.curvatures * likelihood.total)) < 1)
+
+
+def tidy_roots(maximum: Maximum, sizes: list[int]) -> Maximum:
+    """Give each root a diagonal that is not negative, and make its vanishing entries zero."""
+    params, end = maximum.params.copy(), len(maximum.params)
+    signs = np.ones(end)
+    for size in sizes[::-1]:
+        own = slice(end - size, end)
+        root = triangle(params[own])
+        signs[own] = np.where(np.diag(root) < 0, -1, 1)[np.tril_indices(len(root))[1]]
+        params[own] = np.where(np.abs(params[own]) < 1e-4, 0, params[own] * signs[own])
+        end -= size
+    # The roots are the last coordinates too, so the axes change sign with them.
+    return replace(maximum, params=params, axes=maximum.axes * signs[-len(maximum.axes) :, None])

@@ -1,0 +1,238 @@
+"""Regression of an ordered truth on features."""
+
+from itertools import pairwise
+from typing import ClassVar, Self
+
+import numpy as np
+from sklearn.utils import Tags
+
+from skrr._checks import check_number, listing, n_rows
+from skrr._inputs.row_designs import check_design
+from skrr._inputs.survey import Survey
+from skrr._inputs.tables import Table, read_table
+from skrr._likelihoods.ordinal import (
+    OrdinalLikelihood,
+    class_probabilities,
+    log_class_probabilities,
+    ordinal_layout,
+)
+from skrr._numerics.blocks import Features
+from skrr._numerics.links import get_link
+from skrr._numerics.newton import Maximum
+from skrr._typing import Array, Columns, Data
+from skrr._warnings import ApproximationWarning, BoundaryWarning, warn
+from skrr.designs import Design
+from skrr.models._answers import MulticlassModel, describe_design, rough_shares
+from skrr.models._parametric import ParametricModel
+from skrr.models._problem import Problem, check_size
+
+
+class RROrdinalRegression(MulticlassModel, ParametricModel):
+    """Ordinal regression: ``P(truth <= j) = F(threshold_j - x coef)``.
+
+    With the logit link this is the proportional-odds model. Answers may be direct or randomized.
+
+    Parameters
+    ----------
+    design : Design or "columns", optional
+        How the answers were randomized. None means direct answers.
+    link : {"logit", "probit", "cloglog", "cauchit"}, default="logit"
+        The function F.
+    categories : sequence, optional
+        The labels from lowest to highest; at most 100. By default the order of an ordered
+        Categorical, or else the sorted labels.
+    free_slopes : list of str or int, or True, optional
+        Columns that get a slope for each cut. True frees all.
+    alpha : float, default=0
+        The L2 penalty ``alpha * sum(slopes**2) / 2`` on the mean log-likelihood.
+    covariance : {None, "expected", "observed", "robust"}, default=None
+        The source of the standard errors. None is the observed information.
+    weight_type : {"frequency", "sampling"}, default="frequency"
+        Whether `sample_weight` counts rows, or is a survey weight.
+
+    Attributes
+    ----------
+    categories_ : ndarray of shape (K,)
+        The labels from lowest to highest.
+    classes_ : ndarray of shape (K,)
+        The labels sorted, which is the order of the probability columns.
+    thresholds_ : ndarray of shape (K - 1,)
+        The thresholds.
+    intercept_ : ndarray of shape (K - 1,)
+        Minus the thresholds, which have the sign of the slopes.
+    coef_ : ndarray of shape (n_features,)
+        The slopes. Positive means higher categories. A free slope is averaged over the cuts.
+    cut_coef_ : ndarray of shape (K - 1, n_features)
+        The slopes at each cut.
+    params_ : ndarray of shape (n_params,)
+        The thresholds, then the slopes, with one for each cut where they are free. The other
+        fitted attributes are those of :class:`RRLogisticRegression`.
+
+    Examples
+    --------
+    >>> from skrr import RROrdinalRegression
+    >>> from skrr.datasets import make_ordinal_survey
+    >>> X, y = make_ordinal_survey(20_000, coef=[1.0, -0.5], random_state=0)
+    >>> RROrdinalRegression().fit(X, y).coef_.round(1)
+    array([ 1. , -0.5])
+    """
+
+    _title: ClassVar[str] = "Ordinal regression"
+    _runaway_remedy: ClassVar[str] = "Merge rare categories, or use a penalty alpha > 0."
+    _is_ordinal: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        design: Design | str | None = None,
+        *,
+        link: str = "logit",
+        categories: Data = None,
+        free_slopes: Columns | bool | None = None,
+        alpha: float = 0.0,
+        covariance: str | None = None,
+        weight_type: str = "frequency",
+    ) -> None:
+        self.design = design
+        self.link = link
+        self.categories = categories
+        self.free_slopes = free_slopes
+        self.alpha = alpha
+        self.covariance = covariance
+        self.weight_type = weight_type
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None) -> Self:
+        """Fit the model to the answers.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n, p)
+            The features, and any design columns.
+        y : array-like of shape (n,)
+            The answers.
+        sample_weight : array-like of shape (n,), optional
+            Weights of the kind that `weight_type` names.
+        clusters : array-like of shape (n,), optional
+            Labels of clusters, which make the errors cluster-robust.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        survey = self._prepare(X, y, sample_weight, clusters)
+        problem, maximum, empty = solve_in_order(self._problem(survey))
+        self._store(problem, maximum, survey, "observed")
+        self.categories_ = self._categories
+        self.thresholds_, slopes = self._coefficients(survey.table)
+        self.intercept_, self.cut_coef_ = -self.thresholds_, -slopes
+        self.coef_ = self.cut_coef_.mean(axis=0)
+        self._log_odds = (self._columns > 0) & (self.link == "logit")
+        if empty:
+            self.converged_ = False
+            self._note(
+                f"The category {listing(self._categories[empty])} is empty: it has no answers, or "
+                "no more than the design forces. It gets a probability of zero, on the edge of "
+                "the model. Merge it with a neighbour.",
+                BoundaryWarning,
+            )
+        if self._has_free_slopes and (crossing := _crossing(self._predictors(survey.table))):
+            self._note(crossing, ApproximationWarning)
+        return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True  # the checks' classes have no order
+        return tags
+
+    @property
+    def _has_free_slopes(self) -> bool:
+        return len(set(self._columns[self._columns > 0])) < (self._columns > 0).sum()
+
+    @property
+    def _cut_names(self) -> list[str]:
+        labels = self._categories.tolist()
+        return [f"{lower}|{upper}" for lower, upper in pairwise(labels)]
+
+    def _split(self, X: Data, n_classes: int, reset: bool) -> Table:
+        designs = [check_design(self.design)]
+        return read_table(self, X, reset=reset, designs=designs, n_classes=n_classes)
+
+    def _problem(self, survey: Survey) -> Problem:
+        check_number("alpha", self.alpha)
+        table, link, cuts = survey.table, get_link(self.link), self._cut_names
+        if isinstance(self.free_slopes, bool):
+            free = table.select("free_slopes", None, "all" if self.free_slopes else "none")
+        else:
+            free = table.select("free_slopes", self.free_slopes)
+        check_size(len(table.positions) + len(free) * (len(cuts) - 1))
+        layout = ordinal_layout(len(cuts), len(table.positions), free)
+        features = Features(table.values, survey.weights)
+        likelihood = OrdinalLikelihood(
+            link, features, layout, survey.likelihood, table.design.chances
+        )
+        names = list(cuts)
+        for j, name in enumerate(table.names):
+            names += [f"{name}:{cut}" for cut in cuts] if j in free else [name]
+        start = np.zeros(len(names))
+        shares = rough_shares(survey.likelihood, survey.weights)
+        start[: len(cuts)] = link.quantile(np.cumsum(shares)[:-1])
+        return Problem.build(likelihood, names, [start], alpha=self.alpha)
+
+    def _ordered_predictors(self, table: Table, linear: Array | None) -> Array:
+        """Sorting crossed cuts is the least change that gives probabilities."""
+        eta = self._predictors(table, linear)
+        if not (eta[1:] < eta[:-1]).any():
+            return eta
+        if linear is None and (crossing := _crossing(eta)):
+            warn(crossing, ApproximationWarning)
+        return np.sort(eta, axis=0)
+
+    def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
+        cdf, sf, _ = get_link(self.link).evaluate(self._ordered_predictors(table, linear))
+        return np.clip(class_probabilities(cdf, sf), 0, 1)
+
+    def _log_joint(self, survey: Survey) -> Array:
+        eta = self._ordered_predictors(survey.table, None)
+        logs = log_class_probabilities(get_link(self.link), eta)
+        # The floor keeps the score of a fold finite when it has a class that the fit did not.
+        return np.where(np.isfinite(logs), logs, np.log(1e-16)) + np.log(survey.likelihood)
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"Design": describe_design(self.design), "Link": self.link}
+        facts["Categories"] = " < ".join(map(str, self._categories.tolist()))
+        return facts | ({"Penalty": f"L2 {self.alpha:g}"} if self.alpha else {})
+
+
+def solve_in_order(problem: Problem) -> tuple[Problem, Maximum, list[int]]:
+    """Solve with rising thresholds. Also return the classes that get no probability.
+
+    A class in the middle that the answers do not support would get a negative probability. Its
+    two cuts are tied instead.
+    """
+    likelihood = problem.likelihood
+    assert isinstance(likelihood, OrdinalLikelihood)
+    own, identity = likelihood.own, np.eye(len(problem.names))
+    empty = np.flatnonzero(~likelihood.data.any(axis=1)).tolist()
+    to_tie = [k for k in empty if 0 < k < len(own)]
+    while True:
+        for k in to_tie:
+            rows = identity[own[k]] - identity[own[k - 1]]
+            problem = problem.restrict(rows, np.zeros(len(rows)))
+        maximum = problem.solve()
+        gaps = np.diff(maximum.params[: len(own)], prepend=-np.inf)
+        gaps[[k for k in empty if k < len(own)]] = 0
+        if gaps.min() >= 0:
+            return problem, maximum, sorted(empty)
+        to_tie = [int(gaps.argmin())]
+        empty += to_tie
+
+
+def _crossing(eta: Array) -> str:
+    count = (eta[1:] < eta[:-1] - 1e-8 * (1 + np.abs(eta[1:]))).any(axis=0).sum()
+    return (
+        f"The curves of the free slopes cross in {n_rows(count)}, where the model gives a class a "
+        "negative probability. Predictions sort the cuts there. Free fewer slopes, or stay within "
+        "the range of the data."
+        if count
+        else ""
+    )

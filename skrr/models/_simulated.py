@@ -1,0 +1,212 @@
+"""What a design would cost in accuracy, tried on true labels."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from skrr._inputs.labels import declared_order, encode, read_categories, read_target
+from skrr._inputs.pipelines import unwrap
+from skrr._inputs.row_designs import DesignColumns, check_design
+from skrr._inputs.tables import as_table, design_in_columns, read_design_set
+from skrr._inputs.vectors import read_weights
+from skrr._numerics.random import draw_categories, private_uniforms
+from skrr._typing import Array, Data, Seed
+from skrr.designs import Design, Direct
+
+
+class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
+    """Randomize true labels, train on the answers, and score against the truth.
+
+    In a ``GridSearchCV`` over ``estimator__design`` it shows what each design would cost. It is for
+    pilot studies and public data: every fit draws fresh noise, so it gives real labels no privacy.
+
+    Parameters
+    ----------
+    estimator : classifier or Pipeline
+        It learns from the answers, and its ``design`` makes them.
+    design : Design, optional
+        Makes the answers instead, for an estimator that has no design or assumes another.
+    random_state : int, Generator or RandomState, optional
+        Seeds the noise. With an integer, all designs in a search meet the same random numbers.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The estimator, fitted to the answers.
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels.
+    epsilon_ : float
+        The design's epsilon; the largest, if it differs by row. ``make_rr_scorer("epsilon")`` puts
+        it beside a search's results.
+    """
+
+    __metadata_request__score: ClassVar = {"sample_weight": True}
+
+    def __init__(
+        self, estimator: Any, *, design: Design | None = None, random_state: Seed = None
+    ) -> None:
+        self.estimator = estimator
+        self.design = design
+        self.random_state = random_state
+
+    def fit(self, X: Data, y: Data, **params: Any) -> Self:
+        """Randomize the labels, and fit the estimator to the answers.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            Whatever the estimator takes.
+        y : array-like of shape (n,)
+            The true labels. Each row is one respondent, who answers once.
+        **params : dict
+            Passed to the estimator's ``fit``.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        inner, truth = unwrap(self.estimator)[0], read_target(y, None)
+        if self.design is None and not hasattr(inner, "design"):
+            raise ValueError(f"{type(inner).__name__} has no design. Give SimulatedSurvey one.")
+        design = (
+            check_design(inner.design)
+            if self.design is None
+            else check_design(self.design, columns=False)
+        )
+        encoded = None if design is not None else self._encoded(X, y)
+        labels = read_categories(
+            y,
+            truth,
+            [_labelled(design or design_in_columns(encoded))],
+            getattr(inner, "pos_label", None),
+            getattr(inner, "categories", None),
+        )
+        codes, self.classes_ = encode(truth, labels), np.sort(labels)
+        if np.ptp(codes) == 0:
+            raise ValueError("y has one class only, so there is nothing to learn or to compare.")
+        if design is None:
+            answers = self._answer_by_row(read_design_set(encoded, len(labels)), codes)
+        else:
+            design = design._sized(len(labels))
+            answers, self.epsilon_ = design.randomize(codes, self.random_state), design.epsilon
+        if design is None or design._n_answers == len(labels):
+            answers = labels[answers]
+            answers = (
+                answers
+                if declared_order(y) is None
+                else pd.Categorical(answers, labels, ordered=True)
+            )
+        self.estimator_ = clone(self.estimator).fit(X, answers, **params)
+        learnt = np.asarray(self.estimator_.classes_)
+        # Where answers are numbers, the estimator knows the classes only by their codes.
+        is_coded = (
+            design is not None and design._n_answers != len(labels) and learnt.dtype.kind == "i"
+        )
+        is_coded = is_coded and getattr(inner, "categories", None) is None
+        self._columns = encode(labels[learnt] if is_coded else learnt, self.classes_)
+        return self
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of columns seen in `fit`."""
+        return self.estimator_.n_features_in_
+
+    @property
+    def feature_names_in_(self) -> Array:
+        """The names of the columns seen in `fit`, if they had any."""
+        return self.estimator_.feature_names_in_
+
+    def predict_proba(self, X: Data) -> Array:
+        """Return the estimator's probability of each class of the truth.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n, n_classes)
+            Columns follow ``classes_``.
+        """
+        check_is_fitted(self, "estimator_")
+        found = self.estimator_.predict_proba(X)
+        shares = np.zeros((len(found), len(self.classes_)))
+        shares[:, self._columns] = found
+        return shares
+
+    def predict(self, X: Data) -> Array:
+        """Return the most probable truth.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Labels from ``classes_``.
+        """
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """Return the accuracy against the true labels.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+        y : array-like of shape (n,)
+            The true labels.
+        sample_weight : array-like of shape (n,), optional
+            Weights of the rows.
+
+        Returns
+        -------
+        float
+            The share of right predictions.
+        """
+        predicted = self.predict_proba(X).argmax(axis=1)
+        is_right = encode(read_target(y, len(predicted)), self.classes_) == predicted
+        return float(np.average(is_right, weights=read_weights(sample_weight, len(predicted))))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
+        tags.input_tags.sparse, tags.input_tags.allow_nan = (
+            inner.input_tags.sparse,
+            inner.input_tags.allow_nan,
+        )
+        is_binary = getattr(self.design, "_n_classes", None) == 2
+        tags.classifier_tags.multi_class = (
+            getattr(inner.classifier_tags, "multi_class", True) and not is_binary
+        )
+        tags.classifier_tags.poor_score = True
+        return tags
+
+    def _encoded(self, X: Data, y: Data) -> Data:
+        """Return X with its design columns, as the last step of a Pipeline would see it."""
+        if isinstance(self.estimator, Pipeline) and len(self.estimator) > 1:
+            X = clone(self.estimator[:-1]).fit_transform(X, y)
+        return as_table(X)
+
+    def _answer_by_row(self, designs: DesignColumns, codes: Array) -> Array:
+        self.epsilon_ = designs.epsilon
+        chances = designs.chances(slice(None))[:, codes, np.arange(len(codes))].T
+        return draw_categories(chances, private_uniforms(len(codes), self.random_state))
+
+
+def _labelled(design: Design) -> Design:
+    """Return a design with the same classes whose answers are labels, as the truth's are."""
+    return (
+        design
+        if design._n_answers in (design._n_classes, 2)
+        else Direct()._sized(design._n_classes or 2)
+    )

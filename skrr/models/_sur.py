@@ -1,0 +1,364 @@
+"""Seemingly unrelated logit regressions."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import stats
+from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skrr._checks import check_choice, check_flag, check_number, check_probability
+from skrr._inputs.labels import binary_categories, encode, read_target
+from skrr._inputs.outcomes import check_outcomes, outcome_features, outcome_names
+from skrr._inputs.survey import Survey
+from skrr._inputs.vectors import read_proportions, read_trials, read_weights
+from skrr._likelihoods.base import IndexLikelihood
+from skrr._likelihoods.grouped import Binomial, EstimatingEquations, LeastSquares, pearson_residuals
+from skrr._likelihoods.layout import Layout
+from skrr._numerics.blocks import Features
+from skrr._numerics.newton import Maximum, climb
+from skrr._results import ConfidenceRegion, HypothesisTest
+from skrr._typing import Array, Data
+from skrr.models._problem import Problem, check_size, parameter_names, restrictions_argument
+from skrr.models._proportions import ProportionsModel, counts, mean_logits
+from skrr.models._sur_weights import pool_cells, residual_precision
+
+
+class DependentLogitSUR(ClassifierMixin, ProportionsModel):
+    """Logit regressions of several yes/no outcomes whose errors are correlated.
+
+    Parameters
+    ----------
+    method : {"auto", "zellner", "zellner-lee", "iterated", "independent"}, default="auto"
+        ``"zellner"`` is two-step generalised least squares (GLS) on the observed logits of
+        proportions. ``"zellner-lee"`` pools yes/no rows by distinct X, and takes the covariance of
+        the logits from each cell's joint counts. ``"iterated"`` repeats GLS at the fitted
+        probabilities, has robust errors, and serves continuous features. ``"independent"`` ignores
+        the correlation: weighted least squares if `trials` is given, else maximum likelihood.
+        ``"auto"`` is ``"zellner"`` if `trials` is given, else ``"iterated"``.
+    features : list of lists of str or int, or dict, optional
+        The columns of each outcome. By default all.
+    shared_slopes : bool, default=False
+        Whether all outcomes have the same slopes, paired by position in `features`.
+    restrictions : tuple (R, r), optional
+        Requires ``R @ params_ == r``.
+    correction : float, default=0.5
+        For least squares on observed logits: a proportion of 0 or 1 gets this added to its
+        successes and to its failures.
+    pos_label : label, optional
+        The answer that means yes.
+    covariance : {None, "expected", "observed", "robust"}, default=None
+        None is robust for ``"iterated"``, and otherwise the inverse of the GLS information, which
+        is both the expected and the observed one.
+    weight_type : {"frequency", "sampling"}, default="frequency"
+        Whether `sample_weight` counts rows, or is a survey weight.
+
+    Attributes
+    ----------
+    method_ : str
+        The method used.
+    classes_ : ndarray of shape (outcomes, 2), or (2,) for one outcome
+        ``[0, 1]`` for each of several outcomes; the sorted labels for one.
+    coef_ : ndarray of shape (outcomes, n_features)
+        Each outcome's slopes; zero outside its `features`.
+    intercept_ : ndarray of shape (outcomes,)
+        Each outcome's intercept.
+    residual_covariance_ : ndarray of shape (outcomes, outcomes)
+        The mean products of the standardised residuals; for ``"zellner"``, of its first step.
+    residual_chi2_ : float
+        The weighted residual sum of squares.
+    residual_df_ : int
+        The number of logits, less the free parameters.
+    log_likelihood_ : float
+        The sum of the outcomes' binomial log-likelihoods, as if they were independent. The other
+        fitted attributes are those of :class:`RRLogisticRegression`.
+    """
+
+    _title: ClassVar[str] = "Seemingly unrelated logit regressions"
+    score = ProportionsModel.score
+
+    def __init__(
+        self,
+        method: str = "auto",
+        *,
+        features: Any = None,
+        shared_slopes: bool = False,
+        restrictions: tuple[Data, Data] | None = None,
+        correction: float = 0.5,
+        pos_label: Any = None,
+        covariance: str | None = None,
+        weight_type: str = "frequency",
+    ) -> None:
+        self.method = method
+        self.features = features
+        self.shared_slopes = shared_slopes
+        self.restrictions = restrictions
+        self.correction = correction
+        self.pos_label = pos_label
+        self.covariance = covariance
+        self.weight_type = weight_type
+
+    def fit(
+        self,
+        X: Data,
+        y: Data,
+        sample_weight: Data = None,
+        trials: Data = None,
+        clusters: Data = None,
+    ) -> Self:
+        """Fit the regressions.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n, p)
+            The features.
+        y : array-like or DataFrame of shape (n,) or (n, outcomes)
+            Yes/no answers, or proportions if `trials` is given.
+        sample_weight : array-like of shape (n,), optional
+            Weights of whole rows, of the kind that `weight_type` names.
+        trials : array-like of shape (n,) or (n, outcomes), optional
+            The number of trials behind each proportion.
+        clusters : array-like of shape (n,), optional
+            Labels of clusters, which make the errors cluster-robust.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        survey = self._prepare(X, y, sample_weight, clusters, trials=trials)
+        self._choose_method(survey, trials is not None)
+        rows, problem, maximum = self._solve(survey)
+        self._store(problem, maximum, rows, "expected")
+        self._store_residuals(rows, problem)
+        self._store_binomial(survey)
+        sign = 1 if self.classes_.ndim == 2 or self.classes_[1] == self._labels[0][1] else -1
+        self.intercept_, self.coef_ = (sign * part for part in self._coefficients(survey.table))
+        return self
+
+    def predict_proba(self, X: Data) -> Array:
+        """Return the probability that each outcome is yes.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n, outcomes)
+            The margins. For one outcome, a column for each of ``classes_``.
+        """
+        margins = self._margins(X)
+        if self.classes_.ndim == 2:
+            return margins
+        return np.hstack([1 - margins, margins])[:, np.argsort(self._labels[0])]
+
+    def predict(self, X: Data) -> Array:
+        """Return the more probable value of each outcome.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n, outcomes), or (n,) for one outcome
+            1 for yes and 0 for no; for one outcome, its labels.
+        """
+        yes = (self._margins(X) > 0.5).astype(int)
+        return yes if self.classes_.ndim == 2 else self._labels[0][yes[:, 0]]
+
+    def f_test(self, R: Data, r: Data = 0) -> HypothesisTest:
+        """Test ``R @ params_ == r`` by Zellner's F statistic (Cook and Gross's eq. 26).
+
+        Least squares on observed logits divides by the residual mean square. Robust errors and
+        the methods for yes/no rows need no such scale.
+
+        Parameters
+        ----------
+        R : array-like of shape (q, n_params), or list of str
+            The hypothesis, or the names of parameters that equal `r`.
+        r : float or array-like of shape (q,), default=0
+            The right-hand side.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``df`` is a pair.
+        """
+        scale = self._dispersion()
+        statistic, rank = self._wald(R, r)
+        ratio, df = statistic / rank / scale, (rank, self.residual_df_)
+        return HypothesisTest(ratio, float(stats.f.sf(ratio, *df)), df)
+
+    def confidence_region(self, confidence_level: float = 0.95) -> ConfidenceRegion:
+        """Return the joint confidence region of all parameters (Cook and Gross's eq. 29).
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The intended coverage.
+
+        Returns
+        -------
+        ConfidenceRegion
+            An ellipsoid, with a method ``contains``.
+        """
+        check_probability("confidence_level", confidence_level, strict=True)
+        scale = self._dispersion()
+        limit = self._n_free * stats.f.ppf(confidence_level, self._n_free, self.residual_df_)
+        shape = self._usable_covariance("A confidence region") * scale
+        return ConfidenceRegion(self.params_, shape, float(limit), confidence_level)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class, tags.classifier_tags.multi_label = False, True
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _read(
+        self, X: Data, y: Data, sample_weight: Data, *, reset: bool = False, trials: Data = None
+    ) -> Survey:
+        table = self._read_table(X, reset)
+        given = read_target(y, len(table), several=True).reshape(len(table), -1)
+        if reset:
+            self._outcomes, self._has_trials = outcome_names(y, given.shape[1]), trials is not None
+            self._labels = [
+                np.array([0, 1])
+                if self._has_trials
+                else binary_categories(column, self.pos_label, name)
+                for column, name in zip(given.T, self._outcomes, strict=True)
+            ]
+            several = np.tile([0, 1], (len(self._labels), 1))
+            self.classes_ = several if len(several) > 1 else np.sort(self._labels[0])
+        check_outcomes(y, given.shape, self._outcomes)
+        if self._has_trials or trials is not None:
+            shares = read_proportions(given)
+        else:
+            shares = np.column_stack(list(map(encode, given.T, self._labels, self._outcomes)))
+        weights = read_weights(sample_weight, len(table))
+        return Survey(table, shares, weights, trials=read_trials(trials, shares.shape))
+
+    def _choose_method(self, survey: Survey, has_trials: bool) -> None:
+        methods = ("auto", "zellner", "zellner-lee", "iterated", "independent")
+        check_choice("method", self.method, methods)
+        check_flag("shared_slopes", self.shared_slopes)
+        check_number("correction", self.correction)
+        automatic = "zellner" if has_trials else "iterated"
+        self.method_ = automatic if self.method == "auto" else self.method
+        self._on_logits = self.method_ == "zellner-lee" or (
+            has_trials and self.method_ != "iterated"
+        )
+        if has_trials and self.pos_label not in (None, 1):
+            raise ValueError(f"pos_label={self.pos_label!r} does not apply to proportions.")
+        if self.method_ == "zellner" and not has_trials:
+            raise ValueError(
+                'method="zellner" needs proportions and their trials. For yes/no rows use '
+                '"iterated" or "zellner-lee".'
+            )
+        is_plain = survey.clusters is None and self.weight_type == "frequency" and not has_trials
+        if self.method_ == "zellner-lee" and not is_plain:
+            raise ValueError(
+                'method="zellner-lee" pools independent yes/no rows, so it takes counts in '
+                'sample_weight but no trials, clusters or sampling weights. Use "iterated".'
+            )
+
+    def _solve(self, survey: Survey) -> tuple[Survey, Problem, Maximum]:
+        """Return the rows that the last step used, with its problem and solution."""
+        if self.method_ == "zellner-lee":
+            survey, precision = pool_cells(survey)
+            logits, _ = self._logits(survey)
+            problem = self._system(survey, LeastSquares, logits, np.ones_like(logits), precision)
+        elif self._on_logits:
+            problem = self._two_step(survey)
+        else:
+            problem = self._problem(survey)
+        maximum = problem.solve()
+        if self.method_ == "iterated" and maximum.converged and len(self._outcomes) > 1:
+            assert isinstance(problem.likelihood, Binomial)
+            equations = EstimatingEquations(
+                problem.likelihood.features, problem.layout, counts(survey)
+            )
+            residual_precision(equations.residual_covariance(maximum.params), self._outcomes)
+            problem = replace(problem, likelihood=equations, objective=equations)
+            maximum = climb(equations, problem.coordinates, maximum.params)
+        return survey, problem, maximum
+
+    def _two_step(self, survey: Survey) -> Problem:
+        logits, precisions = self._logits(survey)
+        scale, identity = np.sqrt(precisions), np.eye(len(logits))
+        first = self._system(survey, LeastSquares, logits, scale, identity, restricted=False)
+        eta = first.layout.predictors(survey.table.values, first.uncentering @ first.solve().params)
+        covariance = self.residual_covariance_ = _mean_products(scale * (logits - eta), survey)
+        if self.method_ == "independent":
+            covariance = covariance * identity
+        precision = residual_precision(covariance, self._outcomes)
+        return self._system(survey, LeastSquares, logits, scale, precision)
+
+    def _problem(self, survey: Survey) -> Problem:
+        return self._system(survey, Binomial, counts(survey))
+
+    def _system(
+        self, survey: Survey, kind: type[IndexLikelihood], *data: Any, restricted: bool = True
+    ) -> Problem:
+        parts = outcome_features(survey.table, self.features, self._outcomes)
+        check_size(sum(map(len, parts)))
+        layout = Layout.stack(parts, [True] * len(parts))
+        likelihood = kind(Features(survey.table.values, survey.weights), layout, *data)
+        names = parameter_names(layout, survey.table.names, self._outcomes if parts[1:] else [""])
+        start = mean_logits(survey) @ layout.enters * (layout.columns == 0)
+        restrictions = restrictions_argument(self.restrictions, names)
+        if self.shared_slopes:
+            if len(set(map(len, parts))) > 1:
+                raise ValueError(
+                    "shared_slopes pairs slopes by position, so each outcome needs the same "
+                    f"number of features; got {list(map(len, parts))}."
+                )
+            slopes = np.eye(len(names))[layout.columns > 0].reshape(len(parts), -1, len(names))
+            rows = (slopes[1:] - slopes[:1]).reshape(-1, len(names))
+            more, values = restrictions or (rows[:0], np.zeros(0))
+            restrictions = np.vstack([more, rows]), np.append(values, np.zeros(len(rows)))
+        applies = restricted and restrictions is not None and len(restrictions[1]) > 0
+        return Problem.build(
+            likelihood, names, [start], restrictions=restrictions if applies else None
+        )
+
+    def _store_residuals(self, rows: Survey, problem: Problem) -> None:
+        self.residual_df_ = round(rows.weights.sum()) * len(self._outcomes) - self._n_free
+        eta = self._predictors(rows.table)
+        if self._on_logits:
+            self.residual_chi2_ = -2 * self.log_likelihood_  # still that of the least squares
+            if self.method_ == "zellner-lee":
+                logits, precisions = self._logits(rows)
+                self.residual_covariance_ = _mean_products(
+                    np.sqrt(precisions) * (logits - eta), rows
+                )
+        else:
+            self.residual_covariance_ = _mean_products(pearson_residuals(eta, *counts(rows)), rows)
+            self.residual_chi2_ = float(np.trace(self.residual_covariance_) * rows.weights.sum())
+
+    def _dispersion(self) -> float:
+        check_is_fitted(self)
+        if self.residual_df_ < 1:
+            raise ValueError("The model has as many parameters as logits, so F is undefined.")
+        scales = self._on_logits and "robust" not in self._error_kind
+        return self.residual_chi2_ / self.residual_df_ if scales else 1.0
+
+    def _is_robust(self) -> bool:
+        return self.covariance == "robust" or (
+            self.covariance is None and self.method_ == "iterated"
+        )
+
+    def _maximises_likelihood(self) -> bool:
+        return False
+
+    def _facts(self) -> dict[str, str]:
+        return {"Method": self.method_, "Outcomes": ", ".join(self._outcomes)}
+
+
+def _mean_products(errors: Array, survey: Survey) -> Array:
+    return (errors * survey.weights) @ errors.T / survey.weights.sum()

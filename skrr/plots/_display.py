@@ -1,0 +1,77 @@
+"""What all displays share."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skrr._packaging import import_extra
+
+
+class Display(ABC):
+    """Holds a table of numbers, and draws it. matplotlib is imported on drawing."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.table = table
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the table.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        self
+            The display, with ``ax_`` and ``figure_``.
+        """
+        if ax is None:
+            pyplot = import_extra("matplotlib.pyplot", "plot")
+            _, ax = pyplot.subplots(figsize=(6.4, self._height()), layout="constrained")
+        self.ax_, self.figure_ = ax, ax.figure
+        ax.spines[["top", "right"]].set_visible(False)
+        self._draw(ax)
+        return self
+
+    @abstractmethod
+    def _draw(self, ax: Any) -> None:
+        """Draw on the axes."""
+
+    def _height(self) -> float:
+        return 4.2
+
+
+GUIDE = {"color": "0.55", "linewidth": 1, "linestyle": "--", "zorder": 0}
+
+
+def text(label: Any) -> str:
+    """Spell a label so that matplotlib does not take it for mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def draw_intervals(ax: Any, positions: Any, table: pd.DataFrame, **style: Any) -> None:
+    """Draw estimates across the page, with bars from ``lower`` to ``upper``."""
+    (points,) = ax.plot(table["estimate"], positions, "o", **{"markersize": 5} | style)
+    values = table[["estimate", "lower", "upper"]].to_numpy(dtype=float)
+    finite = np.append(values[np.isfinite(values)], 0)
+    edges = finite.min() - 0.1 * np.ptp(finite), finite.max() + 0.1 * np.ptp(finite)
+    ends = np.clip(values[:, 1:], *edges)
+    ax.hlines(positions, *ends.T, color=points.get_color(), linewidth=1.4)
+    for side, marker in enumerate("<>"):  # an arrowhead marks an open side
+        is_open = np.isinf(values[:, 1 + side])
+        if is_open.any():
+            ax.plot(
+                ends[is_open, side],
+                np.asarray(positions)[is_open],
+                marker,
+                color=points.get_color(),
+            )
+
+
+def label_rows(ax: Any, labels: Any) -> None:
+    """Name the rows of a chart from the top down."""
+    ax.set_yticks(range(len(labels)), [text(label) for label in labels])
+    ax.set_ylim(len(labels) - 0.5, -0.5)

@@ -1,0 +1,153 @@
+"""Pictures of how well a model fits."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from skrr._checks import check_count
+from skrr._results import normal_quantile
+from skrr._typing import Data
+from skrr.inference._effects import read_subgroups
+from skrr.inference._fit import read_one_outcome, residual_table, similar_rows
+from skrr.inference._patterns import row_counts
+from skrr.plots._display import GUIDE, Display, draw_intervals, label_rows
+
+
+class ResidualDisplay(Display):
+    """Residuals against the expected answer.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Columns ``expected``, ``residual`` and ``n``, which sets the size of a point.
+    """
+
+    @classmethod
+    def from_estimator(
+        cls,
+        model: Any,
+        X: Data,
+        y: Data,
+        *,
+        kind: str = "pearson",
+        by: str = "pattern",
+        effects: str | None = None,
+        sample_weight: Data = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the residuals of :func:`skrr.inference.residuals`.
+
+        Parameters
+        ----------
+        model : estimator or Pipeline
+            A fitted model.
+        X : array-like or DataFrame of shape (n, p)
+            The features.
+        y : array-like of shape (n,)
+            The answers.
+        kind : {"pearson", "response", "deviance"}, default="pearson"
+            The kind of residual.
+        by : {"pattern", "row"}, default="pattern"
+            Whether to pool the rows that share their features and design.
+        effects : str, optional
+            For a mixed model, which effects to expect.
+        sample_weight : array-like of shape (n,), optional
+            Frequencies.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        ResidualDisplay
+            The display.
+        """
+        return cls(residual_table(model, X, y, kind, by, effects, sample_weight)).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        ax.axhline(0, **GUIDE)
+        sizes = 8 + 70 * np.sqrt(self.table["n"] / self.table["n"].max()) * (
+            self.table["n"].nunique() > 1
+        )
+        ax.scatter(
+            self.table["expected"], self.table["residual"], s=sizes, alpha=0.55, linewidths=0
+        )
+        ax.set(xlabel="Expected answer", ylabel="Residual")
+
+
+class ObservedExpectedDisplay(Display):
+    """Each group's mean answer, beside the range that the model expects.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Columns ``observed``, ``expected``, ``lower`` and ``upper``, indexed by group.
+    """
+
+    @classmethod
+    def from_estimator(
+        cls,
+        model: Any,
+        X: Data,
+        y: Data,
+        *,
+        by: Data = None,
+        n_groups: int = 10,
+        sample_weight: Data = None,
+        confidence_level: float = 0.95,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the observed and the expected mean answer of each group.
+
+        Parameters
+        ----------
+        model : estimator or Pipeline
+            A fitted model.
+        X : array-like or DataFrame of shape (n, p)
+            The features.
+        y : array-like of shape (n,)
+            The answers.
+        by : array-like of shape (n,) or str, optional
+            A label for each row, or the column of X that holds them. By default, groups of similar
+            expected answers.
+        n_groups : int, default=10
+            The number of those default groups.
+        sample_weight : array-like of shape (n,), optional
+            Frequencies.
+        confidence_level : float, default=0.95
+            The chance that a mean falls in its range, if the fitted model is true.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        ObservedExpectedDisplay
+            The display.
+        """
+        check_count("n_groups", n_groups)
+        estimator, survey = read_one_outcome(model, X, y, sample_weight, "ObservedExpectedDisplay")
+        counts = row_counts(estimator, survey.counted())
+        if by is None:
+            codes = similar_rows(counts.means()[1], survey.counted().weights, n_groups)
+            labels = np.arange(1, codes.max() + 2)
+        else:
+            codes, labels = read_subgroups(X, by, len(survey.table))
+            present, codes = np.unique(codes[survey.weights > 0], return_inverse=True)
+            labels = labels[present]
+        table = (
+            counts.pooled(codes).table(labels).rename_axis(by if isinstance(by, str) else "Group")
+        )
+        margin = normal_quantile(confidence_level) * table["standard_error"]
+        limits = {"lower": table["expected"] - margin, "upper": table["expected"] + margin}
+        return cls(table.assign(**limits).clip(lower=0)).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        positions = np.arange(len(self.table))
+        expected = self.table.rename(columns={"expected": "estimate"})
+        draw_intervals(ax, positions, expected, color="0.6", label="Expected")
+        ax.plot(self.table["observed"], positions, "D", markersize=5, label="Observed")
+        label_rows(ax, self.table.index)
+        ax.set(xlabel="Mean answer", ylabel=self.table.index.name)
+        ax.legend(frameon=False)
+
+    def _height(self) -> float:
+        return min(1.5 + 0.3 * len(self.table), 20)
