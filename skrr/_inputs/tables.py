@@ -116,6 +116,11 @@ def read_table(
     names = column_names(X) if known is None else known.tolist()
     group_positions = [] if groups is None else find_columns("groups", groups, names)
     sets = locate_designs(names, sum(d is None for d in designs), n_classes, known is not None)
+    if designs and not sets and find_design_columns(names):
+        raise ValueError(
+            "X has design columns from a DesignEncoder, which would be taken for features. Set "
+            'design="columns" to use them, or drop them.'
+        )
     reserved = {*group_positions, *(j for columns in sets for j in columns)}
     positions = [j for j in range(len(names)) if j not in reserved]
     if len(positions) > MAX_COLUMNS and not raw:
@@ -148,6 +153,11 @@ def as_table(X: Data) -> Data:
     array = np.asarray(X)
     if array.dtype.kind in "US" and not isinstance(X, np.ndarray):
         array = np.array(X, dtype=object)  # keeps the numbers of mixed rows as numbers
+    if array.ndim == 2 and array.shape[1] == 0:
+        raise ValueError(
+            f"Found array with 0 feature(s) (shape={array.shape}) while a minimum of 1 is "
+            "required. For a model without features, pass a DataFrame with no columns."
+        )
     if array.ndim != 2 or array.size == 0 or array.dtype.kind == "c":
         check_array(array, dtype=None, ensure_all_finite=False, input_name="X")  # raises
     return array
@@ -297,6 +307,10 @@ def numeric_columns(X: Data, positions: list[int], names: list[str]) -> Data:
     return part
 
 
+class _NotNumbers(ValueError, TypeError):
+    """Bad input is a ValueError in skrr, but scikit-learn expects a TypeError for such objects."""
+
+
 def _parse_columns(part: Data, names: list[str]) -> Array:
     numbers = np.empty(part.shape)
     for j, name in enumerate(names):
@@ -309,6 +323,8 @@ def _parse_columns(part: Data, names: list[str]) -> Array:
             numbers[:, j] = np.where(pd.isna(values), np.nan, values.astype(object)).astype(float)
         except ValueError:
             raise ValueError(_text_message(name, values)) from None
+        except TypeError as error:
+            raise _NotNumbers(f"The column {name!r} of X must hold numbers: {error}.") from None
     return numbers
 
 

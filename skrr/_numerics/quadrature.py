@@ -13,7 +13,9 @@ from skrr._typing import Array
 def hermite_rule(n_points: int, dimension: int) -> tuple[Array, Array]:
     """Return Gauss-Hermite nodes, shape (nodes, dimension), and log weights for N(0, I)."""
     nodes, weights = special.roots_hermitenorm(n_points)
-    index = np.array(list(itertools.product(range(n_points), repeat=dimension)))
+    near = np.abs(nodes) < 14  # a large rule spends most of its nodes where nothing is
+    nodes, weights = nodes[near], weights[near]
+    index = np.array(list(itertools.product(range(len(nodes)), repeat=dimension)))
     return nodes[index], np.log(weights / weights.sum())[index].sum(axis=1)
 
 

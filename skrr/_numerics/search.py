@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -12,8 +11,8 @@ from skrr._typing import Array
 
 # A maximum with less information than this in some direction may have rivals.
 _DOUBTFUL_INFORMATION = 2.0
-# Restarts stop after about this many multiplications for each Newton step, summed over restarts.
-_RESTART_WORK = 3e8
+# Restarts stop once they have taken this many Newton steps in all, or about this many products.
+_RESTART_STEPS, _RESTART_WORK = 400, 5e9
 _DISTANCES = (2.0, 6.0)
 # A likelihood-ratio test at 5% rejects a point that is this much lower.
 _PLAUSIBLE_LOSS = 1.92
@@ -29,8 +28,12 @@ def maximize(objective: Objective, coordinates: Coordinates, starts: Sequence[Ar
     if objective.concave or coordinates.n_free == 0 or not _is_doubtful(objective, first):
         return first
     work = objective.n_rows * (coordinates.n_free + 10) ** 2 + coordinates.n_free**3
-    others = islice(_restarts(coordinates, starts, first), int(np.ceil(_RESTART_WORK / work)))
-    ends = [first, *(climb(objective, coordinates, start) for start in others)]
+    ends, steps_left = [first], min(_RESTART_STEPS, _RESTART_WORK / work)
+    for start in _restarts(coordinates, starts, first):
+        ends.append(climb(objective, coordinates, start))
+        steps_left -= ends[-1].n_iter + 1
+        if steps_left <= 0:
+            break
 
     unit = objective.total / objective.sample_size
     plausible = first.value - _PLAUSIBLE_LOSS * unit

@@ -24,7 +24,13 @@ from skrr._typing import Array, Columns, Data
 from skrr._warnings import BoundaryWarning
 from skrr.models._answers import DesignParameters, describe_design, rough_shares
 from skrr.models._parametric import ParametricModel
-from skrr.models._problem import Problem, Restrictions, parameter_names, restrictions_argument
+from skrr.models._problem import (
+    Problem,
+    Restrictions,
+    check_size,
+    parameter_names,
+    restrictions_argument,
+)
 
 
 class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
@@ -330,6 +336,7 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
         self._is_constant = not parts[2]
         if self.association == "independent" and parts.pop():
             raise ValueError('association="independent" has no use for association_features.')
+        check_size(sum(map(len, parts)))
         layout = Layout.stack(parts, [True] * len(parts))
         likelihood = BivariateLikelihood(
             link,

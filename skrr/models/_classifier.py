@@ -162,7 +162,10 @@ class RRClassifier(MetaEstimatorMixin, MulticlassModel):
         for fold, test in enumerate(tests):
             folds[test] = fold
         if not np.bincount(folds, survey.weights).all():
-            raise ValueError("A fold of cv has no row with weight. Remove the rows of weight zero.")
+            raise ValueError(
+                "A fold of cv has no row with weight, so no class to learn or to score. Remove "
+                "the rows of weight zero."
+            )
         return folds
 
     def _split(self, X: Data, n_classes: int, reset: bool) -> Table:

@@ -114,6 +114,7 @@ def truth_proba(model: Any, X: Data, offsets: Array) -> Array:
     shares[model.classes_] = found.T
     if offsets.any():
         shares = np.maximum(shares * (1 - offsets.sum()) + offsets[:, None], _LEAST_SHARE)
+    shares = np.maximum(shares, 1e-16)  # as in scikit-learn's log loss, so that scores stay finite
     return shares / shares.sum(axis=0)
 
 

@@ -25,7 +25,7 @@ from skrr._warnings import IdentificationWarning
 from skrr.designs import Design
 from skrr.models._answers import YesNoModel, rough_shares
 from skrr.models._parametric import ParametricModel
-from skrr.models._problem import Problem, parameter_names
+from skrr.models._problem import Problem, check_size, parameter_names
 
 _IDENTIFYING_DESIGNS = {
     "self-protective": "two arms with different chances, such as Warner(0.8) and Warner(0.2)",
@@ -180,6 +180,7 @@ class RRCompositeRegression(YesNoModel, ParametricModel):
         parts.append(table.select("departure_features", self.departure_features))
         if self.departure == "free":
             parts.append(table.select("answer_features", self.answer_features))
+        check_size(sum(map(len, parts)))
         layout = Layout.stack(parts, [self.fit_intercept, True, True][: len(parts)])
         links = self._links(layout)
         likelihood = CompositeLikelihood(
@@ -292,7 +293,8 @@ class RRCompositeRegression(YesNoModel, ParametricModel):
 
     def _report(self, linear: Array) -> tuple[Array, Array]:
         params, slopes = linear.copy(), np.ones(len(linear))
-        params[self._rates], _, slopes[self._rates] = Angle().evaluate(linear[self._rates])
+        params[self._rates] = np.sin(linear[self._rates]) ** 2
+        slopes[self._rates] = np.sin(2 * linear[self._rates])
         return params, np.diag(slopes)
 
     def _range(self, position: int) -> tuple[float, float]:

@@ -59,7 +59,7 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
         The function F.
     n_points : int, optional
         Quadrature points for each effect; 1 is Laplace's method. By default points are added until
-        the estimates move by less than a hundredth of a standard error.
+        the estimates move by less than 0.001, in standardised units.
     pos_label : label, optional
         The answer that means yes.
     fit_intercept : bool, default=True

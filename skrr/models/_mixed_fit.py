@@ -23,10 +23,10 @@ from skrr._typing import Array
 from skrr.models._problem import Problem
 
 MAX_OTHER_EFFECTS = 5000
-_MAX_POINTS, _MAX_NODES = 200, 20_000
-_POINTS = (3, 5, 7, 11, 17, 27, 43, 69, 111, 179)
+_MAX_POINTS, _MAX_NODES = 2000, 20_000
+_POINTS = (3, 5, 7, 11, 17, 27, 43, 69, 111, 179, 289, 467, 755, 1221)
 # Each rule hands its fit on to a finer one, which makes up for stopping early.
-_RUNG_TOLERANCE = 3e-4
+_RUNG_TOLERANCE = 2e-4
 
 
 def read_slopes(table: Table, random_slopes: Any) -> dict[str, list[int]]:
@@ -56,7 +56,7 @@ def read_factor(survey: Survey, name: str, slopes: list[int]) -> tuple[Factor, A
     if len(levels) == 1:
         raise ValueError(
             f"The group column {name!r} has one level, {listing(levels)}, so it has no variance to "
-            "estimate. Remove it from groups."
+            f"estimate from these {len(codes):,} samples. Remove it from groups."
         )
     if len(levels) == len(codes) and survey.weights.max() <= 1:
         raise ValueError(
@@ -154,24 +154,27 @@ def solve_to_accuracy(problem: Problem, points: list[int]) -> tuple[Maximum, boo
     """Add points until the fit stops moving. Also tell whether it did."""
     likelihood, coordinates = problem.likelihood, problem.coordinates
     assert isinstance(likelihood, MixedLikelihood)
-    maximum = climb(likelihood, coordinates, problem.starts[0], _RUNG_TOLERANCE)
-    allowed, failures = 0.02 * max(1, len(likelihood.weights) / 5000), 0
-    for n_points in points[1:]:
-        likelihood.use(n_points)
+    maximum, rung = climb(likelihood, coordinates, problem.starts[0], _RUNG_TOLERANCE), 0
+    while rung < len(points) - 1:
         before = maximum
-        # A coarse rule can invent a runaway, so a finer one starts afresh.
-        start = before.params if before.converged else problem.starts[0]
+        # Large effects make the integrands steep. A coarse rule then stalls or invents a runaway,
+        # so a much finer one starts afresh.
+        is_lost = (
+            not before.converged
+            and problem.unbounded(before)[~problem.layout.enters.any(axis=0)].any()
+        )
+        rung = min(rung + (2 if is_lost else 1), len(points) - 1)
+        likelihood.use(points[rung])
+        start = problem.starts[0] if is_lost else before.params
         maximum = climb(likelihood, coordinates, start, _RUNG_TOLERANCE)
         maximum = replace(maximum, n_iter=maximum.n_iter + before.n_iter)
         move = (
             coordinates.locate(maximum.params) - coordinates.locate(before.params)
         ) @ maximum.axes
-        in_errors = np.sqrt(np.abs(maximum.curvatures * likelihood.total) @ move**2)
-        if maximum.converged and in_errors < 0.01 and abs(maximum.value - before.value) < allowed:
+        is_still = np.linalg.norm(move[maximum.n_flat :]) < 1e-3
+        gain = abs(maximum.value - before.value)
+        if is_still and gain < max(0.002, 2e-7 * abs(maximum.value)):
             return maximum, True
-        failures += not maximum.converged
-        if failures == 3:
-            break
     return maximum, False
 
 

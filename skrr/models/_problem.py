@@ -57,7 +57,6 @@ class Problem:
     ) -> "Problem":
         """Set up a model of linear predictors, with an L2 penalty on its slopes."""
         layout, features = likelihood.layout, likelihood.features
-        check_size(int((layout.columns > 0).sum()))
         strengths = alpha * (layout.columns > 0)
         uncentering, metric = layout.uncentering(features), layout.metric(features)
         rows = None if restrictions is None else restrictions[0] @ uncentering

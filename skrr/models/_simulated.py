@@ -88,7 +88,7 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             getattr(inner, "categories", None),
         )
         codes, self.classes_ = encode(truth, labels), np.sort(labels)
-        if np.ptp(codes) == 0:
+        if np.ptp(codes[read_weights(params.get("sample_weight"), len(codes)) > 0]) == 0:
             raise ValueError("y has one class only, so there is nothing to learn or to compare.")
         if design is None:
             answers = self._answer_by_row(read_design_set(encoded, len(labels)), codes)

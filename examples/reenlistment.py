@@ -1,0 +1,65 @@
+"""
+What dependence and restrictions gain
+=====================================
+
+Cook and Gross (1968) analysed the reenlistment of airmen with and without a high-school diploma in
+four ways: pooled, separately, as dependent equations, and with shared slopes. Here the data are
+simulated in that shape: 21 cohorts, each with a shock that both groups share.
+"""
+
+import os
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from skrr import DependentLogitSUR, GroupedLogit
+from skrr.planning import simulate
+from skrr.preprocessing import StepwiseLogitSelector
+
+QUICK = "SKRR_QUICK" in os.environ
+SLOPES, GROUPS = np.array([-0.4, -1.5, 0.0]), ["diploma", "none"]
+FEATURES = [[f"{name}_{group}" for name in ("score", "race", "age")] for group in GROUPS]
+
+
+def generate(random_state):
+    cohorts = random_state.normal([25, 0.5, 4], [0.8, 0.2, 0.8], (21, 2, 3))
+    shocks = random_state.multivariate_normal([0, 0], [[0.16, 0.13], [0.13, 0.16]], 21)
+    shares = random_state.binomial(300, expit([10.0, 10.7] + cohorts @ SLOPES + shocks)) / 300
+    X = pd.DataFrame(cohorts.reshape(21, 6), columns=FEATURES[0] + FEATURES[1])
+    return X, pd.DataFrame(shares, columns=GROUPS)
+
+
+def analyse(X, y, analysis):
+    """Return the estimate of the test score's slope."""
+    if analysis == "pooled":
+        fit = GroupedLogit("ols", covariance="observed")
+        fit.fit(X.to_numpy().reshape(42, 3), y.to_numpy().ravel(), trials=300)
+    else:
+        method = "independent" if analysis == "separate" else "zellner"
+        fit = DependentLogitSUR(method, features=FEATURES, shared_slopes=analysis == "constrained")
+        fit.fit(X, y, trials=300)
+    return fit.summary().table.iloc[[1]].set_axis(["score"])
+
+
+X, y = generate(np.random.default_rng(0))
+print(DependentLogitSUR(features=FEATURES).fit(X, y, trials=300).summary())
+print(StepwiseLogitSelector().fit(X[FEATURES[0]], y["diploma"], trials=300).path_.round(3))
+
+# %%
+# Efficiency is the variance of the separate analysis over that of each analysis. With 21 rows the
+# intervals are too short, since Zellner's method divides by the number of rows and takes its
+# estimated covariance as known.
+table = simulate(
+    generate,
+    analyse,
+    conditions={"analysis": ["pooled", "separate", "dependent", "constrained"]},
+    truth=SLOPES[:1],
+    n_replicates=10 if QUICK else 2000,
+    random_state=0,
+    n_jobs=1 if QUICK else -1,
+).table.set_index("analysis")
+table["efficiency"] = (table.loc["separate", "sd"] / table["sd"]) ** 2
+print(
+    table[["mean", "sd", "mean_standard_error", "coverage", "efficiency", "n_replicates"]].round(3)
+)

@@ -1,0 +1,98 @@
+"""scikit-learn's own checks, with no expected failure."""
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
+from sklearn.utils.estimator_checks import check_estimator
+
+from skrr import (
+    BivariateLogit,
+    DependentLogitSUR,
+    GroupedLogit,
+    RRClassifier,
+    RRCompositeRegression,
+    RRLogisticRegression,
+    RRMixedLogisticRegression,
+    RROrdinalRegression,
+    SimulatedSurvey,
+)
+from skrr._inputs.labels import binary_categories, read_target
+from skrr._inputs.tables import as_table
+from skrr._likelihoods.composite import DEPARTURES
+from skrr._numerics.blocks import dense
+from skrr.designs import Warner
+from skrr.preprocessing import StepwiseLogitSelector
+
+
+class SquashedLogit(GroupedLogit):
+    """The checks' targets are any numbers, so this maps them into (0, 1)."""
+
+    def _read(self, X, y, sample_weight, **options):
+        self._read_table(X, options.get("reset", False))
+        squashed = 0.5 + np.arctan(read_target(y, None).astype(float)) / np.pi
+        return super()._read(X, squashed, sample_weight, **options)
+
+
+class GroupedByFirstColumn(RRMixedLogisticRegression):
+    """The checks' tables have no groups, so this makes some from the first column."""
+
+    def _read_table(self, X, reset=False):
+        table = super()._read_table(X, reset)
+        table.groups["group"] = np.floor(dense(table.values[:, :1])[:, 0] * 40) % 3
+        return table
+
+
+class WidenedLogit(BivariateLogit):
+    """The checks' targets have one column, so this adds a second, made from the first feature."""
+
+    def _read(self, X, y, sample_weight, *, reset=False):
+        table = self._read_table(as_table(X), reset)
+        first = read_target(y, len(table))
+        if reset:
+            self.labels_ = binary_categories(first, None)
+        second = np.floor(dense(table.values[:, :1])[:, 0] * 1000) % 2
+        survey = super()._read(
+            X, np.column_stack([first == self.labels_[1], second]), sample_weight, reset=reset
+        )
+        self.classes_ = self.labels_
+        return survey
+
+    def predict_proba(self, X):
+        yes = super().predict_proba(X)[:, 0]
+        return np.column_stack([1 - yes, yes])
+
+    def predict(self, X):
+        yes = self.predict_proba(X)[:, 1] > 0.5
+        return self.labels_[yes.astype(int)]
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.target_tags.single_output, tags.target_tags.multi_output = True, False
+        tags.classifier_tags.multi_label, tags.classifier_tags.poor_score = False, True
+        return tags
+
+
+ESTIMATORS = [
+    RRLogisticRegression(),
+    RRLogisticRegression(Warner(0.9), link="cloglog", alpha=0.01),
+    *(RRCompositeRegression(departure=departure) for departure in DEPARTURES),
+    RRMixedLogisticRegression(),
+    GroupedByFirstColumn(),
+    RROrdinalRegression(),
+    SquashedLogit(),
+    DependentLogitSUR(),
+    WidenedLogit(),
+    StepwiseLogitSelector(),
+    RRClassifier(LogisticRegression()),
+    RRClassifier(LogisticRegression(), design=Warner(0.9)),
+    SimulatedSurvey(RRLogisticRegression(Warner(0.9), alpha=0.01)),
+]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # the checks' data separate, and have odd labels
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+def test_scikit_learn_checks(estimator):
+    results = check_estimator(clone(estimator), on_fail=None, on_skip=None)
+    assert len(results) > 40
+    assert not {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
