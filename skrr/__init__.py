@@ -1,7 +1,7 @@
 """scikit-learn estimators for randomized answers, ordinal outcomes and dependent logits."""
 
 from skrr import datasets, designs, inference, metrics, planning, plots, preprocessing, prevalence
-from skrr._packaging import publish
+from skrr._packaging import publish as _publish
 from skrr._results import ConfidenceRegion, HypothesisTest, Summary
 from skrr._warnings import (
     ApproximationWarning,
@@ -53,4 +53,4 @@ __all__ = [
     "preprocessing",
     "prevalence",
 ]
-publish(__name__)
+_publish(__name__)

@@ -1,5 +1,6 @@
 """Data for the tests: real surveys where they are at hand, and small generated ones."""
 
+import functools
 import os
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from skrr.designs import Direct
 from skrr.preprocessing import DesignEncoder
 
 
+@functools.cache
 def real(fetch):
     try:
         return fetch(download_if_missing=False).frame

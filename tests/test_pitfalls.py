@@ -265,7 +265,7 @@ def test_markup_in_a_label_is_shown_as_text():
 
 @pytest.mark.parametrize("name", [*PARAMETRIC, "classifier"])
 def test_weights_and_trials_reach_fit_and_score(name):
-    case, folds = CASES[name], KFold(2, shuffle=True, random_state=0)
+    case, folds = CASES[name], KFold(2)
     params = {"sample_weight": WEIGHTS} | ({} if case.trials is None else {"trials": case.trials})
     with sklearn.config_context(enable_metadata_routing=True):
         found = cross_validate(case.estimator, case.X, case.y, cv=folds, params=params)[

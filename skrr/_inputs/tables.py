@@ -116,11 +116,8 @@ def read_table(
     names = column_names(X) if known is None else known.tolist()
     group_positions = [] if groups is None else find_columns("groups", groups, names)
     sets = locate_designs(names, sum(d is None for d in designs), n_classes, known is not None)
-    if designs and not sets and find_design_columns(names):
-        raise ValueError(
-            "X has design columns from a DesignEncoder, which would be taken for features. Set "
-            'design="columns" to use them, or drop them.'
-        )
+    if designs and not sets:
+        _refuse_unused_designs(X, names)
     reserved = {*group_positions, *(j for columns in sets for j in columns)}
     positions = [j for j in range(len(names)) if j not in reserved]
     if len(positions) > MAX_COLUMNS and not raw:
@@ -140,6 +137,15 @@ def read_table(
             for j in group_positions
         },
     )
+
+
+def _refuse_unused_designs(X: Data, names: list[str]) -> None:
+    for columns in find_design_columns(names):
+        if not invalid_design_rows(numeric_columns(X, columns, names)).any():
+            raise ValueError(
+                f"X has the design columns {listing(names[j] for j in columns)}, which would be "
+                'taken for features. Set design="columns" to use them, or drop them.'
+            )
 
 
 def as_table(X: Data) -> Data:

@@ -1,6 +1,6 @@
 """Designs: the chance of each answer for each truth."""
 
-from skrr._packaging import publish
+from skrr._packaging import publish as _publish
 from skrr.designs._base import Design
 from skrr.designs._binary import (
     Crosswise,
@@ -34,4 +34,4 @@ __all__ = [
     "UnrelatedQuestion",
     "Warner",
 ]
-publish(__name__)
+_publish(__name__)

@@ -1,6 +1,6 @@
 """What follows a fit: tests, intervals, effects and residuals."""
 
-from skrr._packaging import publish
+from skrr._packaging import publish as _publish
 from skrr.inference._brant import BrantTest, brant_test
 from skrr.inference._brant_bootstrap import BrantBootstrap
 from skrr.inference._effects import marginal_effects, probability_intervals, subgroup_prevalence
@@ -25,4 +25,4 @@ __all__ = [
     "subgroup_prevalence",
     "wald_test",
 ]
-publish(__name__)
+_publish(__name__)

@@ -1,6 +1,6 @@
 """Judging predictions of the truth from randomized answers alone."""
 
-from skrr._packaging import publish
+from skrr._packaging import publish as _publish
 from skrr.metrics._estimates import (
     rr_accuracy_score,
     rr_brier_score,
@@ -19,4 +19,4 @@ __all__ = [
     "rr_log_loss",
     "rr_roc_auc_score",
 ]
-publish(__name__)
+_publish(__name__)

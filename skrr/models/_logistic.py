@@ -75,7 +75,7 @@ class RRLogisticRegression(YesNoModel, ParametricModel):
     >>> from skrr import RRLogisticRegression
     >>> from skrr.datasets import make_survey
     >>> from skrr.designs import Warner
-    >>> X, y = make_survey(20_000, Warner(0.8), coef=[1.0, -0.5], intercept=-1, random_state=0)
+    >>> X, y = make_survey(80_000, Warner(0.8), coef=[1.0, -0.5], intercept=-1, random_state=0)
     >>> RRLogisticRegression(Warner(0.8)).fit(X, y).params_.round(1)
     array([-1. ,  1. , -0.5])
     """

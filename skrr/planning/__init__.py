@@ -1,6 +1,6 @@
 """Before the field: which design, how safe, and how many respondents."""
 
-from skrr._packaging import publish
+from skrr._packaging import publish as _publish
 from skrr.planning._choice import DesignChoice, best_design
 from skrr.planning._power import power, relative_efficiency, sample_size
 from skrr.planning._simulate import SimulationResult, simulate
@@ -14,4 +14,4 @@ __all__ = [
     "sample_size",
     "simulate",
 ]
-publish(__name__)
+_publish(__name__)

@@ -1,6 +1,6 @@
 """Displays. Each holds its numbers in ``table``, and draws them with ``plot(ax=None)``."""
 
-from skrr._packaging import publish
+from skrr._packaging import publish as _publish
 from skrr.plots._brant import BootstrapQQDisplay, SlopesByCutDisplay
 from skrr.plots._estimates import CoefficientDisplay, CurveDisplay, GroupEffectsDisplay
 from skrr.plots._fit import ObservedExpectedDisplay, ResidualDisplay
@@ -18,4 +18,4 @@ __all__ = [
     "SimulationDisplay",
     "SlopesByCutDisplay",
 ]
-publish(__name__)
+_publish(__name__)

@@ -1,9 +1,9 @@
 """The share of each class, without features."""
 
-from skrr._packaging import publish
+from skrr._packaging import publish as _publish
 from skrr.prevalence._estimate import estimate_prevalence
 from skrr.prevalence._pseudo_bayes import search_pseudo_bayes_priors
 from skrr.prevalence._result import PrevalenceResult
 
 __all__ = ["PrevalenceResult", "estimate_prevalence", "search_pseudo_bayes_priors"]
-publish(__name__)
+_publish(__name__)

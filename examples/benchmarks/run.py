@@ -1,0 +1,91 @@
+"""Print every speed and memory ratio, and the growth from each size to ten times that size.
+
+    python examples/benchmarks/run.py                  everything; the peers in R take minutes
+    python examples/benchmarks/run.py --no-peers mixed the cases whose names contain "mixed"
+
+Each ratio compares two calls that are timed in turn in the same run. SKRR_QUICK only tries each case on a
+hundredth of the rows.
+"""
+
+import argparse
+import os
+import platform
+import time
+import tracemalloc
+
+import numpy as np
+import sklearn
+from cases import CASES
+from peers import peer_times
+
+
+def best_times(*calls, seconds):
+    """Run the calls in turn for a while, and return the least time of each."""
+    rounds, end = [], time.perf_counter() + seconds
+    while len(rounds) < (2 if seconds else 1) or time.perf_counter() < end:
+        rounds.append([_time(call) for call in calls])
+    return np.min(rounds, axis=0)
+
+
+def _time(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def extra_memory(call):
+    """Return the most bytes that a call holds at once, beyond its input."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def measure(case, shrink, seconds, with_peers):
+    """Print a case's ratio and its target, then its growth and its peers."""
+    size = max(case.size // shrink, 1000) if case.grows else max(case.size // shrink**2, 4)
+    task = case.make(size)
+    ours, theirs = best_times(task.ours, task.baseline, seconds=seconds)
+    verdict = "met" if ours / theirs <= case.target else "MISSED"
+    print(f"\n{case.name}, {size:,} {'rows' if case.grows else 'replicates'}: {ours:.4f} s")
+    print(
+        f"  {ours / theirs:.2f} x {case.baseline} ({theirs:.4f} s); target {case.target}, {verdict}"
+    )
+    if case.grows and seconds:
+        memory = extra_memory(task.ours)
+        print(f"  extra memory {memory / 2**20:.1f} MB, {memory / task.input_bytes:.2f} x X")
+        # The largest sizes are compared with a tenth, and the others with ten times their size.
+        other = case.make(size // 10 if size >= 10**6 else size * 10)
+        times = np.sort([ours, *best_times(other.ours, seconds=seconds)])
+        peaks = np.sort([memory, extra_memory(other.ours)])
+        print(
+            f"  to {size if size >= 10**6 else 10 * size:,} rows from a tenth: "
+            f"time x {times[1] / times[0]:.1f}, memory x {peaks[1] / peaks[0]:.1f} "
+            f"({peaks[1] / 2**20:.0f} MB)"
+        )
+    for name, result in peer_times(task.peers, task.data) if with_peers else ():
+        found = result if isinstance(result, str) else f"{result:.2f} s, {result / ours:.1f} x skrr"
+        print(f"  {name}: {found}")
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("only", nargs="?", default="", help="a part of the cases' names")
+    parser.add_argument("--no-peers", action="store_true", help="skip R, statsmodels and mord")
+    options, quick = parser.parse_args(), "SKRR_QUICK" in os.environ
+    cases = [case for case in CASES if options.only in case.name]
+    if not cases:
+        parser.error(f"no case has {options.only!r} in its name: {[case.name for case in CASES]}")
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
+        f"numpy {np.__version__}, scikit-learn {sklearn.__version__}"
+    )
+    for case in cases:
+        measure(case, 100 if quick else 1, 0 if quick else 4, not options.no_peers)
+
+
+if __name__ == "__main__":
+    main()

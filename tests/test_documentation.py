@@ -1,0 +1,74 @@
+"""The code in the README, the manual, the docstrings and the examples runs."""
+
+import doctest
+import functools
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+from sklearn.utils import Bunch
+
+import skrr
+from tests.surveys import real
+from tests.test_public_surface import PUBLIC
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```py" in page.read_text()
+]
+
+
+def check_transcript(text, name):
+    test = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test).failed == 0
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, member in PUBLIC.items() if ">>>" in member.__doc__]
+)
+def test_docstring(name):
+    check_transcript(PUBLIC[name].__doc__, name)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    for language, code in re.findall(r"```(python|pycon)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "pycon":
+            check_transcript(code, page.name)
+        else:
+            exec(compile(code, page.name, "exec"), {})
+
+
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name
+)
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_example(script, monkeypatch, capsys):
+    for loader in set(re.findall(r"fetch_\w+", script.read_text())):
+        frame = real(getattr(skrr.datasets, loader)).copy()
+        monkeypatch.setattr(
+            skrr.datasets, loader, functools.partial(Bunch, frame=frame)
+        )  # read once
+    monkeypatch.setenv("SKRR_QUICK", "1")
+    plt.close("all")
+    runpy.run_path(str(script), run_name="__main__")
+    assert capsys.readouterr().out or plt.get_fignums()
+    plt.close("all")
+
+
+@pytest.mark.filterwarnings(
+    "ignore::UserWarning"
+)  # a hundredth of the rows may not identify a model
+def test_benchmark(monkeypatch, capsys):
+    monkeypatch.setenv("SKRR_QUICK", "1")
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    monkeypatch.setattr(sys, "argv", ["run.py", "--no-peers"])
+    cases = runpy.run_path(str(ROOT / "examples" / "benchmarks" / "run.py"), run_name="__main__")[
+        "CASES"
+    ]
+    assert capsys.readouterr().out.count("; target") == len(cases)
