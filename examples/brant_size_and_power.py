@@ -3,8 +3,8 @@ Size and power of Brant's tests
 ===============================
 
 A proportional-odds model is fitted to 2,000 ordered answers, direct or randomized. Where the true
-link is the logit, the tests should reject 5% of the time. Where it is the cloglog, all slopes change
-together from cut to cut, which is what the directed test looks for.
+link is the logit, the tests should reject 5% of the time. Where it is the cloglog, all slopes
+change together from cut to cut, which is what the directed test looks for.
 """
 
 import os

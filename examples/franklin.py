@@ -76,5 +76,6 @@ answers = design.randomize(rng.multinomial(1, true[strata]).argmax(axis=1), rng)
 for method in ["ml", "bayes", "empirical-bayes"]:
     parts = estimate_prevalence(answers, design, method, strata=strata).strata.values()
     print(
-        f"{method}: mean squared error {np.mean(([part.estimate for part in parts] - true) ** 2):.4f}"
+        f"{method}: mean squared error "
+        f"{np.mean(([part.estimate for part in parts] - true) ** 2):.4f}"
     )

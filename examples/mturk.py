@@ -2,9 +2,9 @@
 Do the designs find the truth?
 ==============================
 
-In Hoeglinger and Jann's survey on Mechanical Turk, one dice game recorded who cheated. Each design's
-estimate can therefore stand beside the observed rate. An estimator can only undo the noise that the
-design describes: it cannot tell when respondents lie or misunderstand.
+In Hoeglinger and Jann's survey on Mechanical Turk, one dice game recorded who cheated. Each
+design's estimate can therefore stand beside the observed rate. An estimator can only undo the noise
+that the design describes: it cannot tell when respondents lie or misunderstand.
 """
 
 import pandas as pd

@@ -2,8 +2,8 @@
 Planning a survey
 =================
 
-About 10% of athletes are thought to dope. No answer may raise the suspicion against an athlete above
-one in three, and the survey should tell 10% from 5%.
+About 10% of athletes are thought to dope. No answer may raise the suspicion against an athlete
+above one in three, and the survey should tell 10% from 5%.
 """
 
 import os
@@ -30,7 +30,8 @@ print(choice)
 designs = [Triangular(0.25), Crosswise(0.2)]  # the nearest that birthdays or dice can give
 for design in designs:
     print(
-        f"{design}: suspicion {design.suspicion(0.1):.2f}, {sample_size(design, **TEST)} respondents"
+        f"{design}: suspicion {design.suspicion(0.1):.2f}, {sample_size(design, **TEST)} "
+        "respondents"
     )
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")

@@ -26,7 +26,9 @@ def generate(n, random_state):
 
 def intervals(model, X, y):
     wald, profile = model.summary().table.loc["x0"], profile_intervals(model, X, y, params="x0")
-    return pd.DataFrame({"Wald": wald, "profile": profile.loc["x0"]}).T
+    return pd.DataFrame({"Wald": wald, "profile": profile.loc["x0"]}).T[
+        ["estimate", "lower", "upper"]
+    ]
 
 
 result = simulate(

@@ -18,10 +18,8 @@ from skrr.plots import SimulationDisplay
 
 QUICK = "SKRR_QUICK" in os.environ
 # The standard deviations of the first slope in Table 1, for 1,000 and 10,000 rows.
-PUBLISHED = {
-    (1000, 1.0): 0.091, (1000, 0.1): 0.132, (1000, 0.2): 0.201, (1000, 0.4): 0.300,
-    (10_000, 1.0): 0.028, (10_000, 0.1): 0.040, (10_000, 0.2): 0.057, (10_000, 0.3): 0.092, (10_000, 0.4): 0.212,
-}  # fmt: skip
+PUBLISHED = {(1000, p): sd for p, sd in {1: 0.091, 0.1: 0.132, 0.2: 0.201, 0.4: 0.300}.items()}
+PUBLISHED |= {(10_000, p): sd for p, sd in {1: 0.028, 0.1: 0.04, 0.2: 0.057, 0.4: 0.212}.items()}
 
 
 def generate(n, p, random_state):
@@ -58,12 +56,13 @@ for ax, value in zip(axes, ["mean", "sd"], strict=True):
     ax.set_yscale("log")
 
 # %%
-# The paper concludes that Warner's design always protects better than Corstange's coin. It does not:
-# here the coin casts less suspicion, and is more precise too. What the coin gives up is that a no is
-# certain, so its epsilon is infinite.
+# The paper concludes that Warner's design always protects better than Corstange's coin. It does
+# not: here the coin casts less suspicion, and is more precise too. What the coin gives up is that a
+# no is certain, so its epsilon is infinite.
 for design in [Warner(0.7), ForcedResponse(yes=0.5)]:
     print(
-        f"{design}: jeopardy of yes {design.jeopardy()[1, 1]:.2f}, suspicion {design.suspicion(0.2):.3f}, "
-        f"epsilon {design.epsilon:.2f}, efficiency {relative_efficiency(design, prevalence=0.2):.3f}"
+        f"{design}: jeopardy of yes {design.jeopardy()[1, 1]:.2f}, suspicion "
+        f"{design.suspicion(0.2):.3f}, epsilon {design.epsilon:.2f}, efficiency "
+        f"{relative_efficiency(design, prevalence=0.2):.3f}"
     )
 plt.show()

@@ -17,8 +17,8 @@ from skrr import (
     RROrdinalRegression,
     SimulatedSurvey,
 )
+from skrr._inputs.columns import as_table
 from skrr._inputs.labels import binary_categories, read_target
-from skrr._inputs.tables import as_table
 from skrr._likelihoods.composite import DEPARTURES
 from skrr._numerics.blocks import dense
 from skrr.designs import Warner

@@ -43,9 +43,15 @@ def _stored_cases():
         DesignEncoder("arm", designs=designs), skrr.RRLogisticRegression("columns")
     )
     crossed = skrr.RRMixedLogisticRegression(groups=["person", "item"], random_slopes={"item": "x"})
+    X, y = panel(60, 6)
     return CASES | {
         "encoder": Case(pipeline, plain.X.assign(arm=np.arange(len(plain.y)) % 2), plain.y),
         "franklin": Case(skrr.RRLogisticRegression(device), plain.X, device.randomize(plain.y, 0)),
+        "nested": Case(
+            skrr.RRMixedLogisticRegression(groups=["person", "house"]),
+            X.assign(house=X["person"] // 3),
+            y,
+        ),
         "crossed": Case(crossed, *panel(40, 10, item_sd=0.7)),
     }
 

@@ -3,8 +3,8 @@
     python examples/benchmarks/run.py                  everything; the peers in R take minutes
     python examples/benchmarks/run.py --no-peers mixed the cases whose names contain "mixed"
 
-Each ratio compares two calls that are timed in turn in the same run. SKRR_QUICK only tries each case on a
-hundredth of the rows.
+Each ratio compares two calls that are timed in turn in the same run. SKRR_QUICK only tries each
+case on a hundredth of the rows.
 """
 
 import argparse

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from skrr._checks import listing
-from skrr._inputs.tables import Table, has_names
+from skrr._inputs.columns import has_names
+from skrr._inputs.tables import Table
 from skrr._typing import Data
 
 

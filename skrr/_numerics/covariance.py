@@ -7,6 +7,8 @@ from scipy import sparse
 
 from skrr._typing import Array
 
+#: With this many independent units or fewer, a robust covariance is not to be trusted.
+FEW_CLUSTERS = 9
 _SINGULAR = 1e-13
 
 

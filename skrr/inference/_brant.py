@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from skrr._checks import check_choice, check_count, listing
+from skrr._inputs.columns import find_columns
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import find_columns
 from skrr._inputs.vectors import read_clusters
 from skrr._numerics.covariance import standard_errors, wald_statistic
 from skrr._numerics.links import get_link
 from skrr._results import HypothesisTest, chi_square_test, estimate_table
 from skrr._typing import Array, Columns, Data, Seed
-from skrr._warnings import BoundaryWarning, warn
+from skrr._warnings import ApproximationWarning, BoundaryWarning, warn
 from skrr.inference import _brant_bootstrap
 from skrr.inference._brant_bootstrap import BrantBootstrap, Resampler
 from skrr.inference._brant_fits import CutFits, Cuts, deltas, differences
-from skrr.inference._fitted import check_same_data, fitted
+from skrr.inference._fitted import fitted, refit_problem
 from skrr.models._ordinal import RROrdinalRegression
 from skrr.models._problem import check_size
 
@@ -47,6 +48,7 @@ class BrantTest:
     common_slopes: pd.Series
     cuts: list[str]
     _fits: CutFits
+    _n_clusters: int = 0
     bootstrap: BrantBootstrap | None = None
 
     @cached_property
@@ -57,10 +59,10 @@ class BrantTest:
     @cached_property
     def directed(self) -> HypothesisTest:
         """The test against slopes that grow or shrink together, as a wrong link makes them."""
-        if self.omnibus.note:
+        if self._fits.unbounded.any():
             return replace(self.omnibus, df=len(self.cuts) - 1)
         statistic, _ = wald_statistic(*deltas(self._fits, self.common_slopes.to_numpy()))
-        return chi_square_test(statistic, len(self.cuts) - 1)
+        return self._refer(statistic, len(self.cuts) - 1)
 
     @cached_property
     def by_feature(self) -> pd.DataFrame:
@@ -77,7 +79,7 @@ class BrantTest:
         table = estimate_table(
             pd.Index(self.cuts[1:], name="cut"), estimates, standard_errors(covariance), 0.95
         )
-        return table * np.nan if self.omnibus.note else table
+        return table * np.nan if self._fits.unbounded.any() else table
 
     @cached_property
     def covariance(self) -> pd.DataFrame:
@@ -137,7 +139,18 @@ class BrantTest:
         if separated:
             note = f"No test: the separate fit has no finite slope for {', '.join(separated)}."
             return HypothesisTest(np.nan, np.nan, df, note)
-        return chi_square_test(*wald_statistic(*differences(self._fits, features)))
+        return self._refer(wald_statistic(*differences(self._fits, features))[0], df)
+
+    def _refer(self, statistic: float, df: int) -> HypothesisTest:
+        """A covariance from few clusters is noisy, which Hotelling's distribution allows for."""
+        count = self._n_clusters
+        if not count:
+            return chi_square_test(statistic, df)
+        if count <= df:
+            note = f"No test: {count} clusters are too few for {df} degrees of freedom."
+            return HypothesisTest(np.nan, np.nan, df, note)
+        pvalue = stats.f.sf(statistic * (count - df) / (count * df), df, count - df)
+        return HypothesisTest(statistic, float(pvalue), df)
 
     def __repr__(self) -> str:
         parts = [f"omnibus:  {self.omnibus}", f"directed: {self.directed}"]
@@ -176,7 +189,8 @@ def brant_test(
 
     A binary model is fitted at each cut, and the fits are compared. Any link will do, and any
     design under which "at most j" is itself a yes/no randomized answer. If the model has robust
-    errors, sampling weights or clusters, the joint covariance is robust too.
+    errors, sampling weights or clusters, the joint covariance is robust too; with clusters the
+    p-values come from Hotelling's distribution.
 
     Parameters
     ----------
@@ -218,19 +232,22 @@ def brant_test(
     survey = estimator._read(X, y, sample_weight)
     survey = estimator._weighted(replace(survey, clusters=read_clusters(clusters, survey.weights)))
     survey.table.design.require_discrete("brant_test")
-    check_same_data(estimator, estimator._digest(survey))
+    features = refit_problem(estimator, survey)[0].features
     thresholds, slopes, link = estimator.thresholds_, estimator.coef_, get_link(estimator.link)
     kept = np.flatnonzero(~estimator._aliased[len(thresholds) :]).tolist()
     check_size(len(kept) * len(thresholds))
 
     sampling = estimator.weight_type == "sampling"
     robust = sampling or clusters is not None or estimator._is_robust()
-    fits = Cuts(survey, link, kept, thresholds, slopes).fit(
+    fits = Cuts(survey, features, link, kept, thresholds, slopes).fit(
         probabilities, robust=robust, sampling=sampling
     )
     common = pd.Series(slopes[kept], [survey.table.names[j] for j in kept])
-    result = BrantTest(common, estimator._cut_names, _spread_runaways(fits))
-    if result.omnibus.note:
+    n_clusters = 0 if survey.clusters is None else len(np.unique(survey.clusters))
+    result = BrantTest(common, estimator._cut_names, _spread_runaways(fits), n_clusters)
+    if result.omnibus.note and not fits.unbounded.any():
+        warn(f"{result.omnibus.note} See by_feature.", ApproximationWarning)
+    elif result.omnibus.note:
         warn(
             f'{result.omnibus.note} {_REMEDY} The "one-step" bootstrap also works.', BoundaryWarning
         )

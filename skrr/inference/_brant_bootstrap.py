@@ -66,7 +66,14 @@ class Resampler:
         self, survey: Survey, thresholds: Array, slopes: Array
     ) -> list[tuple[float, Array]] | None:
         """Return the statistics of a survey, given its proportional fit."""
-        cuts = Cuts(survey, self.link, self.kept, thresholds, slopes)
+        cuts = Cuts(
+            survey,
+            Features(survey.table.values, survey.weights),
+            self.link,
+            self.kept,
+            thresholds,
+            slopes,
+        )
         fits = cuts.one_step() if self.method == "one-step" else cuts.fit(self.probabilities)
         return None if fits.unbounded.any() else statistics(fits, slopes[self.kept])
 

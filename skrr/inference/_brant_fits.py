@@ -40,10 +40,16 @@ class Cuts:
     """
 
     def __init__(
-        self, survey: Survey, link: Link, kept: list[int], thresholds: Array, slopes: Array
+        self,
+        survey: Survey,
+        features: Features,
+        link: Link,
+        kept: list[int],
+        thresholds: Array,
+        slopes: Array,
     ) -> None:
         self.survey, self.link = survey, link
-        self.features = Features(survey.table.values, survey.weights)
+        self.features = features
         self.layout = Layout.stack([kept], [True])
         self.problems = []
         self.chances = survey.table.design.cut_chances(slice(None))
@@ -67,11 +73,11 @@ class Cuts:
             maxima.append(maximum.params)
             unbounded.append(problem.unbounded(maximum))
         at = self.proportional if probabilities == "proportional" else np.array(maxima)
-        _, bread, meat = self._moments(at)
+        score, bread, meat = self._moments(at)
         if robust:
-            meat = score_covariance(
-                self._scores(at), self.survey.weights, self.survey.clusters, sampling
-            )
+            mean = score[:, None] / self.features.total
+            scores = ((rows, part - mean) for rows, part in self._scores(at))
+            meat = score_covariance(scores, self.survey.weights, self.survey.clusters, sampling)
         return self._in_user_terms(np.array(maxima), bread, meat, np.array(unbounded))
 
     def one_step(self) -> CutFits:

@@ -29,7 +29,7 @@ def marginal_effects(
     """Return the average effect of each feature on the probability of the truth.
 
     For a number it is the derivative. For an indicator it is the change from 0 to 1; indicators
-    that are never on together with it, such as the other levels of its factor, are off in both.
+    that were never on with it in `fit`, such as its factor's other levels, are off in both.
     A mixed model's probabilities are population averages.
 
     Parameters
@@ -41,7 +41,7 @@ def marginal_effects(
     features : list of str or int, optional
         The features to report. By default all.
     discrete : list of str or int, optional
-        The indicators. By default the columns of X that hold both 0 and 1 and nothing else; an
+        The indicators. By default the columns that held 0, 1 and nothing else in `fit`; an
         empty list gives derivatives throughout.
     sample_weight : array-like of shape (n,), optional
         Weights of the average.
@@ -56,9 +56,9 @@ def marginal_effects(
     estimator, table, weights = _read(model, X, sample_weight)
     values = np.array(dense(table.values), dtype=float, order="F")
     table, chosen = replace(table, values=values), table.select("features", features, "all")
-    is_indicator = ((values == 0) | (values == 1)).all(axis=0) & (np.ptp(values, axis=0) > 0)
+    factors = estimator._factors
     indicators = (
-        np.flatnonzero(is_indicator).tolist()
+        np.flatnonzero(factors >= 0).tolist()
         if discrete is None
         else table.select("discrete", discrete)
     )
@@ -69,7 +69,7 @@ def marginal_effects(
     def effect(j: int) -> tuple[Array, Array]:
         low, high, width = values.copy(order="F"), values.copy(order="F"), 1.0
         if j in indicators:
-            off = [k for k in indicators if k == j or not (values[:, j] * values[:, k]).any()]
+            off = factors == factors[j] if factors[j] >= 0 else j
             low[:, off] = high[:, off] = 0
             high[:, j] = 1
         else:

@@ -11,7 +11,7 @@ from skrr._inputs.survey import Survey
 from skrr._results import HypothesisTest, chi_square_test, thin_cells
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, warn
-from skrr.inference._fitted import check_same_data, require_independent_rows
+from skrr.inference._fitted import refit_problem, require_independent_rows
 from skrr.inference._patterns import Counts, patterns, read_answers, row_counts
 
 
@@ -93,7 +93,7 @@ def goodness_of_fit(
             "residuals, or likelihood_ratio_test against a larger model."
         )
     survey = survey.counted()
-    check_same_data(estimator, estimator._digest(survey))
+    refit_problem(estimator, survey)
     rows, codes = row_counts(estimator, survey), patterns(survey)[0]
     cells = rows.pooled(codes)
     n_answers, n_patterns = cells.observed.shape
@@ -102,8 +102,10 @@ def goodness_of_fit(
         warn(f"Pearson's and the deviance test: {thin} Use hosmer_lemeshow.", ApproximationWarning)
 
     groups = rows.pooled(similar_rows(cells.means()[1][codes], survey.weights, n_groups, ties))
-    # For more than two answers, this is Fagerland and Hosmer's count.
-    group_df = (groups.observed.shape[1] - 2) * (n_answers - 1) + n_answers - 2
+    # The fit uses up two degrees of freedom, and one for each further class of the truth. For
+    # ordered classes, that is Fagerland and Hosmer's count. Groups of one pattern are Pearson's.
+    size = groups.observed.shape[1]
+    group_df = df if size == n_patterns else size * (n_answers - 1) - len(survey.likelihood)
     return GoodnessOfFit(
         chi_square_test(cells.pearson().sum(), df, thin),
         chi_square_test(cells.deviance().sum(), df, thin),

@@ -7,8 +7,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrr._inputs.pipelines import unwrap
 from skrr._inputs.survey import Survey
-from skrr._typing import Data
+from skrr._typing import Array, Data
 from skrr.models._parametric import ParametricModel
+from skrr.models._problem import Problem
 
 
 def fitted(model: Any, X: Data = None) -> tuple[Any, Data]:
@@ -23,11 +24,17 @@ def fitted(model: Any, X: Data = None) -> tuple[Any, Data]:
     return estimator, X
 
 
-def training_survey(estimator: Any, X: Data, y: Data, sample_weight: Data, **more: Any) -> Survey:
-    """Read the data, and refuse any that the estimator was not fitted to."""
-    survey = estimator._weighted(estimator._read(X, y, sample_weight, **more))
+def refit_problem(estimator: Any, survey: Survey) -> tuple[Problem, Array]:
+    """Return a survey's problem and the estimates in it, unless it is not the survey of the fit."""
     check_same_data(estimator, estimator._digest(survey))
-    return survey
+    problem = estimator._problem(survey)
+    params = np.linalg.solve(problem.uncentering, estimator._linear)
+    with np.errstate(all="ignore"):
+        value = problem.likelihood.evaluate(params).value
+    allowed = max(problem.likelihood.noise, 1e-8) * (1 + abs(value))
+    if not abs(value - estimator.log_likelihood_) <= allowed:
+        raise ValueError("X is not the data that the model was fitted to, or not in y's order.")
+    return problem, params
 
 
 def check_same_data(estimator: Any, fingerprint: Any) -> None:

@@ -4,6 +4,7 @@ from typing import Any
 
 from scipy import stats
 
+from skrr._checks import listing
 from skrr._results import HypothesisTest, chi_square_test
 from skrr._typing import Data
 from skrr._warnings import ApproximationWarning, warn
@@ -97,5 +98,22 @@ def _check_nested(null: Any, full: Any, statistic: float) -> None:
         reason = "their associations differ"
     elif statistic < -0.01:
         reason = f"large's log-likelihood is lower, by {-statistic / 2:.3g}"
+    extra = _used_columns(null) - _used_columns(full)
+    if not reason and extra and _used_columns(full):
+        warn(
+            f"small uses {listing(sorted(extra))} and large does not. The test holds only if "
+            "large's columns can express them; otherwise compare the models by aic_.",
+            ApproximationWarning,
+        )
     if reason:
         raise ValueError(f"small is not contained in large: {reason}. Compare them by aic_.")
+
+
+def _used_columns(model: Any) -> set[str]:
+    """Return the names of the columns that have a slope, if X had names."""
+    if not hasattr(model, "feature_names_in_"):
+        return set()
+    parts = {
+        part for name in model.param_names_[model._columns > 0] for part in (name, *name.split(":"))
+    }
+    return parts & set(model.feature_names_in_)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skrr._inputs.columns import column
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import column
 from skrr._inputs.vectors import distinct_rows
 from skrr._typing import Array, Data
 from skrr.inference._fitted import fitted

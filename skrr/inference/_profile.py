@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import optimize
 
 from skrr._checks import listing
-from skrr._inputs.tables import find_columns
+from skrr._inputs.columns import find_columns
 from skrr._numerics.covariance import invert
 from skrr._numerics.newton import climb
 from skrr._results import normal_quantile
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, warn
-from skrr.inference._fitted import fitted, require_independent_rows, training_survey
+from skrr.inference._fitted import fitted, refit_problem, require_independent_rows
 from skrr.models._problem import Problem
 from skrr.models._proportions import ProportionsModel
 
@@ -69,18 +69,16 @@ def profile_intervals(
     if trials is not None and not isinstance(estimator, ProportionsModel):
         raise ValueError(f"trials does not apply to {type(estimator).__name__}. Leave it out.")
     more = {} if trials is None else {"trials": trials}
-    problem = estimator._problem(training_survey(estimator, X, y, sample_weight, **more))
+    survey = estimator._weighted(estimator._read(X, y, sample_weight, **more))
+    problem, centre = refit_problem(estimator, survey)
+    if problem.coordinates.n_free != estimator._n_free:
+        raise ValueError("The fit ties thresholds around an empty category. Merge it, and refit.")
     names, z = estimator.param_names_.tolist(), normal_quantile(confidence_level)
     positions = (
         range(len(names)) if params is None else find_columns("params", params, names, "params_")
     )
-    centre = np.linalg.solve(problem.uncentering, estimator._linear)
     with np.errstate(all="ignore"):
         top, _, information = problem.objective.evaluate(centre)
-        if abs(problem.likelihood.evaluate(centre).value - estimator.log_likelihood_) > 1e-5 * (
-            1 + abs(top)
-        ):
-            raise ValueError("X is not the data that the model was fitted to, or not in y's order.")
     covariance = invert(information, problem.coordinates.basis)
 
     limits = np.full((len(positions), 2), np.nan)

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import check_choice, listing
+from skrr._inputs.columns import as_table, has_names
+from skrr._inputs.design_columns import design_in_columns, read_design_set
 from skrr._inputs.labels import encode, read_categories, read_target
 from skrr._inputs.row_designs import RowDesigns, distinct_designs, listed_designs
-from skrr._inputs.tables import as_table, design_in_columns, has_names, read_design_set
 from skrr._inputs.vectors import as_array, as_numbers, as_vector, read_weights
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, warn

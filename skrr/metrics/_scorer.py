@@ -7,9 +7,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skrr._checks import check_choice
+from skrr._inputs.columns import as_table, column_names
+from skrr._inputs.design_columns import read_design_set
 from skrr._inputs.pipelines import unwrap
 from skrr._inputs.row_designs import check_design, find_design_columns
-from skrr._inputs.tables import as_table, column_names, read_design_set
 from skrr._inputs.vectors import as_vector
 from skrr._typing import Data
 from skrr.designs import Design, Direct

@@ -11,10 +11,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import listing
+from skrr._inputs.columns import as_table
+from skrr._inputs.design_columns import design_in_columns
 from skrr._inputs.labels import read_categories, read_target
 from skrr._inputs.row_designs import check_design
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import Table, as_table, design_in_columns, read_table
+from skrr._inputs.tables import Table, read_table
 from skrr._inputs.vectors import read_weights
 from skrr._typing import Array, Columns, Data
 

@@ -9,11 +9,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import check_choice, listing
+from skrr._inputs.columns import as_table
+from skrr._inputs.design_columns import count_design_sets
 from skrr._inputs.labels import read_categories, read_target
 from skrr._inputs.outcomes import check_outcomes, outcome_features, outcome_names
 from skrr._inputs.row_designs import check_design
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import Table, as_table, count_design_sets, read_table
+from skrr._inputs.tables import Table, read_table
 from skrr._inputs.vectors import read_weights
 from skrr._likelihoods.bivariate import BivariateLikelihood, joint_probabilities
 from skrr._likelihoods.layout import Layout
@@ -401,6 +403,10 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
             params[-1] = self._on_scale(linear[-1])
             jacobian[-1, -1] = 1 - params[-1] ** 2 if self.association == "gaussian" else 1
         return params, jacobian
+
+    def _range(self, position: int) -> tuple[float, float]:
+        is_delta = self.association == "cook-gross" and self.param_names_[position] == "association"
+        return CookGross.LOWEST if is_delta else -np.inf, np.inf
 
     def _runaway_message(self) -> str:
         also = ' For the association, use association="odds-ratio".'

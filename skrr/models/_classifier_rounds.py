@@ -9,9 +9,9 @@ from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.pipeline import Pipeline
 
+from skrr._inputs.columns import take_rows
 from skrr._inputs.pipelines import unwrap
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import take_rows
 from skrr._numerics.random import draw_categories
 from skrr._typing import Array, Data
 

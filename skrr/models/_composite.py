@@ -249,6 +249,27 @@ class RRCompositeRegression(YesNoModel, ParametricModel):
             maximum = replace(settled, n_iter=maximum.n_iter, beaten=maximum.beaten)
         return problem, maximum, at_edge
 
+    def _estimate_covariance(
+        self, problem: Problem, maximum: Maximum, survey: Survey, default: str
+    ) -> Array:
+        """Let a rate at its edge vary: holding it would make the other errors far too small.
+
+        The observed information need not be positive there, so the expected one is taken, just
+        inside the edge, where the angle still moves the rate.
+        """
+        held = [j for j in self._rates if not problem.coordinates.basis[j].any()]
+        if not held:
+            return super()._estimate_covariance(problem, maximum, survey, default)
+        inside, units = maximum.params.copy(), np.eye(len(maximum.params))[:, held]
+        inside[held] += np.where(inside[held] < 1, 1e-5, -1e-5)
+        basis = np.hstack(
+            [problem.coordinates.basis @ maximum.axes[:, maximum.n_flat :], units / 2e-5]
+        )
+        covariance = self._covariance_at(problem, inside, basis, survey, "expected")
+        self.log_likelihood_ = float(problem.likelihood.evaluate(maximum.params).value)
+        covariance[held] = covariance[:, held] = 0
+        return covariance
+
     def _hold_at_edge(self, at_edge: Array) -> None:
         self._n_free += int(at_edge.sum())
         self._n_effective += int(at_edge.sum())
@@ -257,7 +278,8 @@ class RRCompositeRegression(YesNoModel, ParametricModel):
             self.params_[position] = round(self.params_[position])
             self._note(
                 f"{self.param_names_[position]} is {self.params_[position]:g}, the edge of its "
-                "range, where it has no standard error. Use profile_intervals for its interval."
+                "range, where it has no standard error. The other errors allow for its being "
+                "unknown, but are rough. Use profile_intervals."
             )
 
     def _links(self, layout: Layout) -> list[Link]:

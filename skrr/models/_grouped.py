@@ -128,6 +128,8 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         intercepts, slopes = self._coefficients(survey.table)
         self.intercept_, self.coef_ = float(intercepts[0]), slopes[0]
         self._store_tests_of_fit(survey)
+        if self.method != "ml":
+            self._warn_of_few_trials(survey, "ml")
         return self
 
     def predict(self, X: Data) -> Array:

@@ -10,8 +10,9 @@ import pandas as pd
 from skrr._checks import check_choice, check_count, check_flag
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
+from skrr._likelihoods.mixed.base import MixedLikelihood, Posterior
 from skrr._likelihoods.mixed.groups import Factor, triangle
-from skrr._likelihoods.mixed.marginal import MixedLikelihood
+from skrr._likelihoods.mixed.nested import outer_levels
 from skrr._numerics.links import get_link
 from skrr._results import normal_quantile
 from skrr._typing import Array, Columns, Data
@@ -19,16 +20,18 @@ from skrr._warnings import ApproximationWarning
 from skrr.designs import Design
 from skrr.models._answers import YesNoModel
 from skrr.models._logistic import binary_problem
-from skrr.models._mixed_effects import Mixture, Posterior, effects_table, posteriors
+from skrr.models._mixed_effects import Mixture, effects_table, in_raw_units
 from skrr.models._mixed_fit import (
     effect_columns,
     mixed_problem,
+    nests_by_quadrature,
     points_to_try,
     read_factor,
     read_slopes,
     solve_as_asked,
     solve_to_accuracy,
     tidy_roots,
+    typical_size,
 )
 from skrr.models._parametric import ParametricModel
 from skrr.models._problem import Problem
@@ -39,7 +42,7 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
 
     ``P(truth = yes | effects) = F(intercept + x coef + the effects of the row's groups)``, fitted
     by maximum likelihood. The factor with the most levels is integrated by adaptive quadrature,
-    and the others by Laplace's method.
+    and the others by Laplace's method; two nested factors with small groups both get quadrature.
 
     A fitted model holds an effect for each group. Where a group is a person, that is an estimate
     of their sensitive trait, and so personal data.
@@ -207,7 +210,8 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
         return [factor for factor, _, _ in read], [levels for _, levels, _ in read]
 
     def _fit_effects(self, survey: Survey, factors: list[Factor], levels: list[Array]) -> None:
-        points = points_to_try(self.n_points, factors)
+        is_nested = nests_by_quadrature(factors, survey.weights, self.n_points)
+        points = points_to_try(self.n_points, factors, is_nested)
         by_group = _with_group_clusters(survey, factors[0])
         problem = self._build(survey, factors, points[0])
         likelihood = problem.likelihood
@@ -220,7 +224,7 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
         maximum = tidy_roots(maximum, [factor.n_scales for factor in factors])
         self._store(problem, maximum, by_group, "observed")
 
-        self._posteriors = posteriors(likelihood, self._roots(self._linear), self._maps)
+        self._posteriors = in_raw_units(likelihood.posteriors(), self._raw_roots(self._linear))
         self.random_covariances_ = dict(
             zip(self._slopes, self._covariances(self._linear), strict=True)
         )
@@ -231,6 +235,8 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
         counts = [f"{name} ({len(table):,})" for name, table in self.random_effects_.items()]
         self._description |= {"Groups": ", ".join(counts), "Quadrature points": f"{self.n_points_}"}
         self._note_boundaries()
+        if not is_nested:
+            self._note_thin_levels(factors, survey.weights)
         if is_asked and not is_settled:
             self._note(
                 f"n_points={self.n_points} is too few for these data: more points would move the "
@@ -243,6 +249,18 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
                 "are tried. The groups' effects may be too large to estimate.",
                 ApproximationWarning,
             )
+
+    def _note_thin_levels(self, factors: list[Factor], weights: Array) -> None:
+        main = max(factors, key=lambda factor: factor.n_levels)
+        for name, factor in zip(self._slopes, factors, strict=True):
+            size = typical_size(factor, weights)
+            if factor is not main and size < 20 and self.random_covariances_[name].any():
+                self._note(
+                    f"The levels of {name} have about {size:g} answers each, too few for Laplace's "
+                    "method, by which all but the largest factor are integrated. Its variance is "
+                    "likely too small.",
+                    ApproximationWarning,
+                )
 
     def _note_boundaries(self) -> None:
         for name, root in zip(self._slopes, self._roots(self._linear), strict=True):
@@ -269,18 +287,19 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
             labels = [group, *(f"{group}:{effect}" for effect in effects[1:])]
             for a, c in zip(*np.tril_indices(len(labels)), strict=True):
                 names.append(f"var({labels[a]})" if a == c else f"cov({labels[c]}, {labels[a]})")
-        return mixed_problem(fixed, factors, names, n_points) if factors else fixed
+        is_nested = nests_by_quadrature(factors, survey.weights, self.n_points)
+        return mixed_problem(fixed, factors, names, n_points, is_nested) if factors else fixed
 
     def _roots(self, linear: Array) -> list[Array]:
         """Return the roots of the covariances, for standardised columns."""
         ends = self._n_fixed + np.cumsum([0] + [len(m) * (len(m) + 1) // 2 for m in self._maps])
         return [triangle(linear[first:last]) for first, last in pairwise(ends)]
 
+    def _raw_roots(self, linear: Array) -> list[Array]:
+        return [to_raw @ root for to_raw, root in zip(self._maps, self._roots(linear), strict=True)]
+
     def _covariances(self, linear: Array) -> list[Array]:
-        roots = [
-            to_raw @ root for to_raw, root in zip(self._maps, self._roots(linear), strict=True)
-        ]
-        return [root @ root.T for root in roots]
+        return [root @ root.T for root in self._raw_roots(linear)]
 
     def _report(self, linear: Array) -> tuple[Array, Array]:
         def reported(point: Array) -> Array:
@@ -319,16 +338,23 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
         check_choice("effects", effects, ("posterior", "conditional", "population", "zero"))
         linear = self._linear if linear is None else linear
         mixture = Mixture(self._predictors(table, linear)[0])
+        levels = [
+            known.index.get_indexer(table.groups[name])
+            for name, known in self.random_effects_.items()
+        ]
         factors = zip(
-            self._slopes.items(), self._covariances(linear), self._posteriors, strict=True
+            self._slopes.values(), self._covariances(linear), self._posteriors, strict=True
         )
-        for (name, slopes), covariance, posterior in factors if effects != "zero" else ():
-            z = effect_columns(table, slopes).T
-            levels = self.random_effects_[name].index.get_indexer(table.groups[name])
-            is_known = (levels >= 0) & (effects != "population")
+        for f, (slopes, covariance, posterior) in enumerate(factors if effects != "zero" else ()):
+            z, is_known = (
+                effect_columns(table, slopes).T,
+                (levels[f] >= 0) & (effects != "population"),
+            )
             mixture.add_population(~is_known, z[~is_known], covariance)
             add = mixture.add_posterior if effects == "posterior" else mixture.add_mean
-            add(np.flatnonzero(is_known), z[is_known], levels[is_known], posterior)
+            add(np.flatnonzero(is_known), z[is_known], levels[f][is_known], posterior)
+            if effects == "posterior" and "outer" in posterior:
+                mixture.add_nesting(z, levels[f], levels[1 - f], posterior)
         return mixture.average(get_link(self.link))
 
     def _reported_proba(self, table: Table, linear: Array | None = None) -> dict[Any, Array]:
@@ -347,8 +373,7 @@ def _with_group_clusters(survey: Survey, factor: Factor) -> Survey:
     """Return the survey with a cluster for each group, the unit of the scores, not for each row."""
     if survey.clusters is None:
         return survey
-    clusters = np.zeros(factor.n_levels, dtype=np.intp)
-    clusters[factor.codes] = survey.clusters
-    if (clusters[factor.codes] != survey.clusters).any():
+    clusters = outer_levels(factor, Factor(survey.clusters, factor.z))
+    if clusters is None:
         raise ValueError("clusters must hold whole groups, but a group lies in several clusters.")
     return replace(survey, clusters=clusters)

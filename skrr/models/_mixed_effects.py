@@ -5,47 +5,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrr._likelihoods.mixed.marginal import MixedLikelihood
-from skrr._likelihoods.mixed.quadrature import Quadrature
+from skrr._likelihoods.mixed.base import Posterior
 from skrr._numerics.blocks import row_blocks
 from skrr._numerics.links import Link
 from skrr._numerics.quadrature import hermite_rule, normal_rule
 from skrr._typing import Array
 
-#: Arrays by name, which pickle without any private class. Always ``mean`` (levels, q) and
-#: ``covariance`` (levels, q, q). For quadrature also ``centre``, ``scale``, ``nodes``, ``weights``.
-Posterior = dict[str, Array]
 
-
-def posteriors(
-    likelihood: MixedLikelihood, roots: list[Array], maps: list[Array]
-) -> list[Posterior]:
-    """Return each factor's posterior in raw units, as of the likelihood's last evaluation."""
-    result, first = [], 0
-    for factor, to_raw in zip(
-        likelihood.groups.others,
-        [m for f, m in enumerate(maps) if f != likelihood.main],
-        strict=True,
-    ):
-        slots = first + np.arange(factor.n_levels * len(to_raw)).reshape(-1, len(to_raw))
-        covariance = likelihood.spread[slots[:, :, None], slots[:, None]]
-        result.append(
-            {
-                "mean": likelihood.effects[slots] @ to_raw.T,
-                "covariance": to_raw @ covariance @ to_raw.T,
-            }
-        )
-        first += slots.size
-
-    rule, root = likelihood.integral, maps[likelihood.main] @ roots[likelihood.main]
-    main = {
-        "mean": rule.mean @ root.T,
-        "covariance": root @ (rule.covariance + rule.inflation) @ root.T,
-    }
-    if isinstance(rule, Quadrature) and likelihood.n_points >= 5:
-        main |= {"centre": rule.centre @ root.T, "scale": root @ rule.scale}
-        main |= {"nodes": rule.nodes.copy(), "weights": rule.weights}
-    result.insert(likelihood.main, main)
+def in_raw_units(posteriors: list[Posterior], roots: list[Array]) -> list[Posterior]:
+    """Multiply each factor's unit effects by the root of its covariance."""
+    result = []
+    for f, (unit, root) in enumerate(zip(posteriors, roots, strict=True)):
+        raw = unit | {name: unit[name] @ root.T for name in ("mean", "centre") if name in unit}
+        raw["covariance"] = root @ unit["covariance"] @ root.T
+        if "scale" in unit:
+            raw["scale"] = root @ unit["scale"]
+        if "outer" in unit:
+            raw["with_outer"] = unit["with_outer"] @ root.T * roots[1 - f].item()
+        result.append(raw)
     return result
 
 
@@ -83,6 +60,11 @@ class Mixture:
         else:
             self.add_mean(rows, z, levels, posterior)
             self.variance[rows] += np.einsum("na,nab,nb->n", z, posterior["covariance"][levels], z)
+
+    def add_nesting(self, z: Array, levels: Array, outer: Array, posterior: Posterior) -> None:
+        """Add the covariance of a known group's effects with those of its own outer level."""
+        rows = (levels >= 0) & (posterior["outer"][levels] == outer)
+        self.variance[rows] += 2 * (z[rows] * posterior["with_outer"][levels[rows]]).sum(axis=1)
 
     def average(self, link: Link) -> Array:
         """Return the means of 1 - F and of F, shape (2, n)."""

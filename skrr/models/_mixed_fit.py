@@ -8,13 +8,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skrr._checks import check_count, listing
+from skrr._inputs.columns import find_columns
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import Table, find_columns
+from skrr._inputs.tables import Table
 from skrr._inputs.vectors import read_levels
 from skrr._likelihoods.binary import BinaryLikelihood
 from skrr._likelihoods.layout import Layout
+from skrr._likelihoods.mixed.base import MixedLikelihood
 from skrr._likelihoods.mixed.groups import Factor, triangle
-from skrr._likelihoods.mixed.marginal import MixedLikelihood
+from skrr._likelihoods.mixed.marginal import FactorsLikelihood
+from skrr._likelihoods.mixed.nested import NestedLikelihood, outer_levels
 from skrr._numerics.blocks import dense
 from skrr._numerics.coordinates import Coordinates
 from skrr._numerics.newton import ROUGH, Maximum, climb
@@ -75,7 +78,22 @@ def read_factor(survey: Survey, name: str, slopes: list[int]) -> tuple[Factor, A
     return Factor(codes, to_raw.T @ z), levels, to_raw
 
 
-def points_to_try(n_points: int | None, factors: list[Factor]) -> list[int]:
+def nests_by_quadrature(factors: list[Factor], weights: Array, n_points: int | None) -> bool:
+    """Whether there are two nested factors, with outer levels too small for Laplace's method."""
+    if len(factors) != 2 or (n_points is not None and n_points < 5):
+        return False
+    inner, outer = sorted(factors, key=lambda factor: -factor.n_levels)
+    is_small = typical_size(outer, weights) < 100 and len(outer.z) == 1 and len(inner.z) <= 2
+    fits = n_points is None or n_points ** (len(inner.z) + 1) <= _MAX_NODES
+    return is_small and fits and outer_levels(inner, outer) is not None
+
+
+def typical_size(factor: Factor, weights: Array) -> float:
+    """Return the median number of answers at a level."""
+    return float(np.median(np.bincount(factor.codes, weights)))
+
+
+def points_to_try(n_points: int | None, factors: list[Factor], is_nested: bool) -> list[int]:
     """Check the sizes of the integrals, and return the rules to try in turn."""
     main = max(factors, key=lambda factor: factor.n_levels)
     n_others = sum(factor.n_levels * len(factor.z) for factor in factors if factor is not main)
@@ -85,7 +103,7 @@ def points_to_try(n_points: int | None, factors: list[Factor]) -> list[int]:
             f"level once for each of its effects), and the limit is {MAX_OTHER_EFFECTS:,}: they "
             "share a dense Cholesky factor. Merge levels, or drop a factor."
         )
-    q = len(main.z)
+    q = len(main.z) + is_nested
     if n_points is None:
         points = [k for k in _POINTS if k**q <= _MAX_NODES / 2]
         points = points[2:] if q == 1 else points[1:] if q < 5 else points
@@ -102,11 +120,12 @@ def points_to_try(n_points: int | None, factors: list[Factor]) -> list[int]:
 
 
 def mixed_problem(
-    fixed: Problem, factors: list[Factor], names: list[str], n_points: int
+    fixed: Problem, factors: list[Factor], names: list[str], n_points: int, is_nested: bool
 ) -> Problem:
     """Add the roots of the random covariances to the problem of the fixed effects."""
     assert isinstance(fixed.likelihood, BinaryLikelihood)
-    likelihood, size = MixedLikelihood(fixed.likelihood, factors, n_points), len(names)
+    kind = NestedLikelihood if is_nested else FactorsLikelihood
+    likelihood, size = kind(fixed.likelihood, factors, n_points), len(names)
     plain = warm_start(fixed.objective, fixed.coordinates, fixed.starts[0])
     if plain is fixed.starts[0]:
         fit = climb(fixed.objective, fixed.coordinates, plain, ROUGH)
@@ -127,6 +146,7 @@ def mixed_problem(
         starts,
         np.zeros(len(layout.columns)),
         np.append(fixed.spread, np.ones(size)),
+        fixed.features,
     )
 
 
@@ -187,7 +207,7 @@ def solve_as_asked(problem: Problem) -> tuple[Maximum, bool]:
         if not maximum.converged:
             other = climb(likelihood, coordinates, start)
             maximum = other if other.converged and other.value > maximum.value - 2 else maximum
-    asked, q = likelihood.n_points, len(likelihood.groups.main.z)
+    asked, q = likelihood.n_points, likelihood.dimension
     fine = {1: 27, 2: 11, 3: 7, 4: 5}.get(q, 0)
     if asked >= fine or not maximum.converged:
         return maximum, True

@@ -16,6 +16,7 @@ from skrr._inputs.tables import Table
 from skrr._inputs.vectors import read_clusters, scale_weights
 from skrr._likelihoods.layout import Layout
 from skrr._numerics.covariance import (
+    FEW_CLUSTERS,
     in_span,
     invert,
     score_covariance,
@@ -158,6 +159,7 @@ class ParametricModel(BaseEstimator, ABC):
         self._penalized = problem.objective is not problem.likelihood
         self._aliased = problem.coordinates.aliased
         self._unbounded = problem.unbounded(maximum)
+        self._factors = problem.features.factors()
         self._description = self._facts()
         self._log_odds = np.zeros(len(problem.names), dtype=bool)
 
@@ -173,34 +175,41 @@ class ParametricModel(BaseEstimator, ABC):
         self, problem: Problem, maximum: Maximum, survey: Survey, default: str
     ) -> Array:
         kind = self.covariance if self.covariance in ("expected", "observed") else default
-        likelihood = problem.likelihood
         if kind == "expected":
             for design in survey.table.designs:
                 design.require_discrete('covariance="expected"')
+        basis = problem.coordinates.basis @ maximum.axes[:, maximum.n_flat :]
+        return self._covariance_at(problem, maximum.params, basis, survey, kind)
+
+    def _covariance_at(
+        self, problem: Problem, params: Array, basis: Array, survey: Survey, kind: str
+    ) -> Array:
+        """Invert one kind of information within a basis, and make it robust if that is wanted."""
+        likelihood, sampling = problem.likelihood, self.weight_type == "sampling"
+        self._error_kind, self._clustered = f"{kind} information", survey.clusters is not None
         with np.errstate(all="ignore"):
-            value, _, information = getattr(likelihood, kind)(maximum.params)
-            basis = problem.coordinates.basis @ maximum.axes[:, maximum.n_flat :]
+            value, score, information = getattr(likelihood, kind)(params)
             covariance = invert(information + np.diag(problem.ridge), basis)
             self.log_likelihood_ = float(value)
-            self._n_effective = problem.coordinates.n_free - float(
-                problem.ridge @ np.diag(covariance)
-            )
-            self._error_kind, self._clustered = f"{kind} information", survey.clusters is not None
-            sampling = self.weight_type == "sampling"
+            shrinkage = float(problem.ridge @ np.diag(covariance))
+            self._n_effective = problem.coordinates.n_free - shrinkage
             if not (self._is_robust() or sampling or self._clustered):
                 return covariance
-            scores = likelihood.unit_scores(maximum.params)
+            # Under a penalty or a restriction, the scores do not sum to zero.
+            mean = score[:, None] / likelihood.weights.sum()
+            scores = ((rows, part - mean) for rows, part in likelihood.unit_scores(params))
             meat = score_covariance(scores, likelihood.weights, survey.clusters, sampling)
         self._error_kind = f"robust, on the {kind} information"
+        count, units = max(likelihood.weights.sum(), len(likelihood.weights)), "rows or groups"
         if survey.clusters is not None:
-            count = len(np.unique(survey.clusters))
+            count, units = len(np.unique(survey.clusters)), "clusters"
             self._error_kind = f"cluster-{self._error_kind} ({count:,} clusters)"
-            if count <= basis.shape[1]:
-                self._note(
-                    f"{count} clusters are too few for {basis.shape[1]} parameters: the robust "
-                    "covariance is singular, and its errors are too small.",
-                    ApproximationWarning,
-                )
+        if count <= max(basis.shape[1], FEW_CLUSTERS):
+            self._note(
+                f"{count:.0f} {units} are too few for robust errors of {basis.shape[1]} "
+                "parameters, which come out too small. Use model-based errors, or more data.",
+                ApproximationWarning,
+            )
         return transform(covariance, meat)
 
     def _diagnose(self, maximum: Maximum) -> None:

@@ -10,6 +10,7 @@ from skrr._inputs.tables import MAX_COLUMNS
 from skrr._likelihoods.base import IndexLikelihood, Likelihood
 from skrr._likelihoods.layout import Layout
 from skrr._likelihoods.penalties import Ridge
+from skrr._numerics.blocks import Features
 from skrr._numerics.coordinates import Coordinates
 from skrr._numerics.newton import Maximum, Objective
 from skrr._numerics.search import maximize
@@ -44,6 +45,7 @@ class Problem:
     starts: Sequence[Array]
     ridge: Array
     spread: Array
+    features: Features
 
     @classmethod
     def build(
@@ -71,6 +73,7 @@ class Problem:
             starts,
             likelihood.total * strengths,
             np.sqrt(np.diag(features.gram))[layout.columns],
+            features,
         )
         return problem if restrictions is None else problem.restrict(*restrictions)
 

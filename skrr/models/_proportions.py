@@ -10,6 +10,7 @@ from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table, read_table
 from skrr._likelihoods.grouped import binomial_values, empirical_logits
 from skrr._typing import Array, Data
+from skrr._warnings import ApproximationWarning
 from skrr.models._parametric import ParametricModel
 
 
@@ -76,6 +77,19 @@ class ProportionsModel(ParametricModel):
         self.log_likelihood_ = float(self._log_likelihoods(survey).sum())
         self._n_answers = float(np.mean(survey.weights @ survey.trials))
         self._log_odds = self._columns > 0
+
+    def _warn_of_few_trials(self, rows: Survey, remedy: str) -> None:
+        """Observed logits and Pearson's statistic mislead where many expected counts are small."""
+        eta = self._predictors(rows.table)
+        thin = np.average(
+            counts(rows)[1] * special.expit([eta, -eta]) < 5, axis=-1, weights=rows.weights
+        ).mean()
+        if thin > 0.2:
+            self._note(
+                f"{thin:.0%} of the expected successes and failures are below 5, where this method "
+                f'is biased, however many rows there are. Use method="{remedy}".',
+                ApproximationWarning,
+            )
 
     def _digest(self, survey: Survey) -> Array:
         y, trials = counts(survey)

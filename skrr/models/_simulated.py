@@ -9,10 +9,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from skrr._inputs.columns import as_table
+from skrr._inputs.design_columns import design_in_columns, read_design_set
 from skrr._inputs.labels import declared_order, encode, read_categories, read_target
 from skrr._inputs.pipelines import unwrap
 from skrr._inputs.row_designs import DesignColumns, check_design
-from skrr._inputs.tables import as_table, design_in_columns, read_design_set
 from skrr._inputs.vectors import read_weights
 from skrr._numerics.random import draw_categories, private_uniforms
 from skrr._typing import Array, Data, Seed

@@ -9,7 +9,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skrr._checks import check_choice, check_flag, check_number, check_probability
+from skrr._checks import check_choice, check_flag, check_number, check_probability, listing
 from skrr._inputs.labels import binary_categories, encode, read_target
 from skrr._inputs.outcomes import check_outcomes, outcome_features, outcome_names
 from skrr._inputs.survey import Survey
@@ -134,6 +134,8 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         self._store(problem, maximum, rows, "expected")
         self._store_residuals(rows, problem)
         self._store_binomial(survey)
+        if self._on_logits:
+            self._warn_of_few_trials(rows, "iterated")
         sign = 1 if self.classes_.ndim == 2 or self.classes_[1] == self._labels[0][1] else -1
         self.intercept_, self.coef_ = (sign * part for part in self._coefficients(survey.table))
         return self
@@ -261,10 +263,11 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
                 '"iterated" or "zellner-lee".'
             )
         is_plain = survey.clusters is None and self.weight_type == "frequency" and not has_trials
-        if self.method_ == "zellner-lee" and not is_plain:
+        if self.method_ == "zellner-lee" and (self.covariance == "robust" or not is_plain):
             raise ValueError(
                 'method="zellner-lee" pools independent yes/no rows, so it takes counts in '
-                'sample_weight but no trials, clusters or sampling weights. Use "iterated".'
+                "sample_weight but no trials, clusters, sampling weights or robust errors. Use "
+                '"iterated".'
             )
 
     def _solve(self, survey: Survey) -> tuple[Survey, Problem, Maximum]:
@@ -357,7 +360,9 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         return False
 
     def _facts(self) -> dict[str, str]:
-        return {"Method": self.method_, "Outcomes": ", ".join(self._outcomes)}
+        pairs = zip(self._outcomes, self._labels, strict=True)
+        modelled = [f"P({name} = {listing(labels[1:])})" for name, labels in pairs]
+        return {"Method": self.method_, "Modelled": ", ".join(modelled)}
 
 
 def _mean_products(errors: Array, survey: Survey) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from skrr._checks import listing
+from skrr._inputs.columns import column
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import column
 from skrr._inputs.vectors import distinct_rows
 from skrr._typing import Array
 

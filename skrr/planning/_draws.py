@@ -26,6 +26,8 @@ class Draw(NamedTuple):
     values: Array
     status: str
     message: str
+    #: Whether the intervals stand in for tests, because the result has none.
+    tests_by_interval: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,10 @@ class Replicate:
                 isinstance(w, BoundaryWarning) for w in warned
             )
         message = " ".join(dict.fromkeys(map(str, warned)))
-        return Draw(
-            *_quantities(result, self.confidence_level), "ok" if converged else "runaway", message
-        )
+        is_table = isinstance(result, pd.DataFrame) and "pvalue" not in result
+        by_interval = is_table or isinstance(result, PrevalenceResult)
+        status = "ok" if converged else "runaway"
+        return Draw(*_quantities(result, self.confidence_level), status, message, by_interval)
 
 
 def accepted(function: Any, condition: Mapping[str, Any]) -> dict[str, Any]:

@@ -142,7 +142,7 @@ def relative_efficiency(
     """
     own, other = (as_design(item) for item in (design, reference))
     shares = class_shares(prevalence, own._n_classes)
-    if other._n_classes == 2:
+    if other._n_classes == 2 < len(shares):
         baseline = np.array([unit_variances(other, share, method)[1] for share in shares.tolist()])
     else:
         baseline = unit_variances(other, shares, method)

@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from skrr._checks import check_count, check_probability, listing
+from skrr._inputs.pipelines import unwrap
 from skrr._numerics.replicates import replicate
 from skrr._typing import Array, Seed
 from skrr._warnings import ApproximationWarning, warn
@@ -41,9 +42,9 @@ class SimulationResult:
     table : DataFrame
         A row for each condition and parameter. ``mean``, ``bias``, ``sd``, ``rmse`` and
         ``mean_standard_error`` are over the replicates that are ok. ``coverage`` is over the
-        ``n_intervals`` that gave an interval, and ``power`` over those that gave a test or an
-        interval. Columns ending in ``_mc_error`` are Monte Carlo standard errors. ``n_runaway`` and
-        ``n_failed`` count the rest.
+        ``n_intervals`` that gave an interval, and ``power`` over those that gave a test, or a
+        table of intervals alone. Columns ending in ``_mc_error`` are Monte Carlo standard errors.
+        ``n_runaway`` and ``n_failed`` count the rest.
     conditions : list of str
         The columns of both tables that describe the condition.
     """
@@ -198,8 +199,15 @@ def _task(
         if name not in shared
     }
     if hasattr(estimator, "fit"):
-        settings = {name: value for name, value in shared.items() if name in estimator.get_params()}
-        fit = clone(estimator).set_params(**settings | own)
+        fit = clone(estimator)
+        settings = {name: value for name, value in shared.items() if name in fit.get_params()}
+        fit.set_params(**settings | own)
+        last = unwrap(fit)[0]  # the step that ends a Pipeline takes names as they are
+        taken = {
+            name: shared[name] for name in set(shared) & set(last.get_params()) - set(settings)
+        }
+        last.set_params(**taken)
+        settings |= taken
     else:
         settings = accepted(estimator, shared)
         fit = partial(estimator, **settings | own)
@@ -269,7 +277,7 @@ def _summarize(table: pd.DataFrame, draws: list[Draw], alpha: float) -> pd.DataF
         bounded = part.dropna(subset=["lower", "upper"])
         covers = (bounded["lower"] <= truth) & (truth <= bounded["upper"])
         rejects = part["pvalue"].dropna() <= alpha + 1e-12
-        if rejects.empty:
+        if any(draw.tests_by_interval for draw in draws):
             rejects = (bounded["lower"] > 0) | (bounded["upper"] < 0)
         for label, events in {
             "coverage": covers[: 0 if np.isnan(truth) else None],

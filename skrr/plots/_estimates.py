@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import check_count, listing
-from skrr._inputs.tables import as_table, column, column_names, find_columns, take_rows
+from skrr._inputs.columns import as_table, column, column_names, find_columns, take_rows
 from skrr._inputs.vectors import as_numbers, as_vector
 from skrr._numerics.blocks import dense
 from skrr._results import estimate_table

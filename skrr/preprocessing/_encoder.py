@@ -10,9 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skrr._checks import listing, n_rows
-from skrr._inputs.design_names import parse_design
-from skrr._inputs.row_designs import design_column_names
-from skrr._inputs.tables import (
+from skrr._inputs.columns import (
     as_table,
     column,
     column_names,
@@ -21,6 +19,8 @@ from skrr._inputs.tables import (
     is_polars,
     take_columns,
 )
+from skrr._inputs.design_names import parse_design
+from skrr._inputs.row_designs import design_column_names
 from skrr._inputs.vectors import as_vector, distinct_rows
 from skrr._numerics.blocks import dense
 from skrr._typing import Array, Column, Data

@@ -105,8 +105,7 @@ def _evidence(sample: Sample) -> tuple[Array, Array]:
         return likelihood, weights
     fit = maximum_likelihood(sample, np.arange(sample.n_classes))
     effects = design_effects(sample, fit.covariance, ml_covariance(sample.mix, fit.estimate))
-    # A small stratum can show a tiny effect by chance, which must not make it count for more.
-    return likelihood, weights / max(effects.mean(), 1)
+    return likelihood, weights / effects.mean()
 
 
 def _draw(posterior: LogRatioPosterior, n_points: int) -> _Draws:

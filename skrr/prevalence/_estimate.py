@@ -10,7 +10,9 @@ from skrr._checks import check_choice, listing
 from skrr._inputs.labels import read_categories, read_target
 from skrr._inputs.row_designs import distinct_designs, listed_designs
 from skrr._inputs.vectors import read_clusters, read_levels, read_weights, scale_weights
+from skrr._numerics.covariance import FEW_CLUSTERS
 from skrr._typing import Array, Data
+from skrr._warnings import ApproximationWarning, warn
 from skrr.designs import Design
 from skrr.prevalence._bayes import bayes, estimate_prior
 from skrr.prevalence._frequentist import maximum_likelihood, moments, warn_of_contradiction
@@ -85,6 +87,7 @@ def estimate_prevalence(
     whole = Sample(designs, len(classes), arms, codes, weights, ids, weight_type == "sampling")
     sample = whole.take(np.flatnonzero(weights))
     parts = {} if strata is None else _split(whole, strata)
+    _warn_of_few_clusters([sample, *parts.values()])
     warn_of_contradiction(sample, classes, bounded=method not in ("moments", "pseudo-bayes"))
 
     estimator: Any = moments if method == "moments" else maximum_likelihood
@@ -103,6 +106,16 @@ def estimate_prevalence(
     return replace(
         result, strata={label: estimator(part, classes) for label, part in parts.items()}
     )
+
+
+def _warn_of_few_clusters(samples: list[Sample]) -> None:
+    counts = [len(np.unique(sample.clusters)) for sample in samples if sample.clusters is not None]
+    if counts and min(counts) <= FEW_CLUSTERS:
+        warn(
+            f"An estimate rests on {min(counts)} clusters, too few for a robust error: its "
+            "interval is too short. Pool strata, or use more clusters.",
+            ApproximationWarning,
+        )
 
 
 def _split(sample: Sample, strata: Data) -> dict[Any, Sample]:

@@ -53,7 +53,8 @@ def design_effects(sample: Sample, covariance: Array, implied: Array) -> Array:
     kish = np.mean(sample.weights**2) if sample.sampling else 1.0
     actual, simple = np.diag(covariance), np.diag(implied)
     varies = (simple > 1e-11 / sample.weights.sum()) & (actual > 1e-9 * simple)
-    return np.divide(actual, simple, out=np.full(len(actual), kish), where=varies)
+    # An effect below 1 is mostly chance, and would shorten intervals just when they are off.
+    return np.maximum(np.divide(actual, simple, out=np.full(len(actual), kish), where=varies), 1)
 
 
 def warn_of_contradiction(sample: Sample, classes: Array, *, bounded: bool) -> None:

@@ -1,4 +1,4 @@
-"""A survey as users save it gives the same fit, or a message that names the column and the cause."""
+"""A survey as users save it gives the same fit, or a message with the column and cause."""
 
 import numpy as np
 import pandas as pd

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from skrr import BoundaryWarning, RRLogisticRegression, RROrdinalRegression
+from skrr import ApproximationWarning, BoundaryWarning, RRLogisticRegression, RROrdinalRegression
 from skrr.datasets import make_ordinal_survey
 from skrr.designs import Direct, ForcedCategory, ForcedResponse, Franklin, Misclassification
 from skrr.inference import brant_test
@@ -22,7 +22,7 @@ def run_test(X, y, design=None, link="logit", **options):
 
 @pytest.mark.parametrize(
     ("probabilities", "omnibus", "by_feature", "directed"),
-    [  # Brant's formulas with the stacked matrices. The second by_feature is also R's brant package's.
+    [  # By Brant's stacked formulas. R's brant package also gives the second by_feature.
         (
             "proportional",
             9.349684,
@@ -192,3 +192,15 @@ def test_refusals(options, thresholds, message):
     X, y = make_ordinal_survey(400, options.get("design"), thresholds=thresholds, random_state=0)
     with pytest.raises(ValueError, match=message):
         brant_test(RROrdinalRegression(**options).fit(X, y), X, y)
+
+
+def test_size_with_few_clusters():
+    clusters, pvalues = np.arange(600) // 30, []
+    for seed in range(150):
+        X, y = make_ordinal_survey(600, random_state=seed)
+        pvalues.append(run_test(X, y, clusters=clusters).omnibus.pvalue)
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+    with pytest.warns(ApproximationWarning, match="4 clusters are too few"):
+        assert np.isnan(run_test(X, y, clusters=clusters % 4).omnibus.pvalue)
+    with pytest.raises(ValueError, match="X is not the data"):
+        brant_test(RROrdinalRegression().fit(X, y), X[::-1], y)

@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from skrr import ApproximationWarning, BivariateLogit, RRLogisticRegression, RROrdinalRegression
+from skrr.datasets import make_survey
+from skrr.designs import Kuk
 from skrr.inference import goodness_of_fit, residuals
 from tests.estimators import CASES
 from tests.models.test_logistic import plagiarism
@@ -92,3 +94,12 @@ def test_ordinal_and_bivariate_tables():
 def test_refusals(name, message):
     with pytest.raises(ValueError, match=message):
         goodness_of_fit(CASES[name].fit(), CASES[name].X, CASES[name].y)
+
+
+@pytest.mark.filterwarnings("ignore::skrr.ApproximationWarning")
+def test_hosmer_lemeshow_for_counts():
+    design, tests = Kuk(0.7, 0.3, draws=4), []
+    for seed in range(100):
+        X, y = make_survey(1000, design, random_state=seed)
+        tests.append(goodness_of_fit(RRLogisticRegression(design).fit(X, y), X, y).hosmer_lemeshow)
+    assert stats.kstest([test.pvalue for test in tests], "uniform").pvalue > 0.01

@@ -6,7 +6,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
 
-from skrr import BoundaryWarning, GroupedLogit, RRLogisticRegression, RROrdinalRegression
+from skrr import (
+    ApproximationWarning,
+    BoundaryWarning,
+    GroupedLogit,
+    RRLogisticRegression,
+    RROrdinalRegression,
+)
 from skrr.datasets import make_ordinal_survey, make_survey
 from skrr.designs import ForcedCategory, Warner
 from skrr.inference import (
@@ -196,3 +202,19 @@ def test_independence_of_aircraft_subsystems():
     assert_allclose(independence_test(rows, sample_weight=table.ravel()).observed, table)
     with pytest.raises(ValueError, match="never varies"):
         independence_test([[3, 4], [0, 0]])
+
+
+def test_effect_of_an_indicator_in_a_single_row():
+    X, y = make_survey(500, coef=[1.0, 1.0], random_state=0)
+    model = RRLogisticRegression().fit(X > 0, y)
+    expected = np.diff(model.predict_proba([[0, 1], [1, 1]])[:, 1])
+    assert_allclose(marginal_effects(model, [[0, 1]], features=0)["estimate"], expected)
+
+
+def test_columns_that_the_larger_model_lacks_warn():
+    X, y = make_survey(400, random_state=0)
+    X = pd.DataFrame(X, columns=list("abc"))
+    with pytest.warns(ApproximationWarning, match="small uses 'c'"):
+        likelihood_ratio_test(
+            RRLogisticRegression().fit(X[["c"]], y), RRLogisticRegression().fit(X[["a", "b"]], y)
+        )

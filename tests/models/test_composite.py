@@ -112,7 +112,17 @@ def test_rate_of_zero_is_a_converged_fit():
         RRLogisticRegression("columns", covariance="observed").fit(X, y),
     )
     assert (model.converged_, model.departure_rate_, model.params_[-1]) == (True, 0, 0)
-    assert_allclose(model.standard_errors_, [*plain.standard_errors_, np.nan])
+    assert_allclose(model.params_[:-1], plain.params_, atol=1e-7)
+
+    def chance(params):
+        return (
+            (1 - params[3]) * (X["c_1"] + X["d"] * expit(params[0] + X[["x0", "x1"]] @ params[1:3]))
+        ).to_numpy()
+
+    # The other errors are those of a model in which the rate is unknown.
+    slopes, yes = oracles.jacobian(chance, model.params_), chance(model.params_)
+    variances = np.diag(np.linalg.inv(slopes.T / (yes * (1 - yes)) @ slopes))
+    assert_allclose(model.standard_errors_**2, [*variances[:3], np.nan], rtol=1e-5)
     assert "edge of its range" in repr(model.summary())
     test = likelihood_ratio_test(plain, model)
     assert (test.df, test.pvalue) == (1, 1)

@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import logit
 
-from skrr import GroupedLogit
+from skrr import ApproximationWarning, GroupedLogit
 from tests.surveys import miners_grouped
 
 X, SHARES, TRIALS = miners_grouped()
@@ -45,14 +45,14 @@ def test_least_squares_errors():
     assert_allclose(
         model.set_params(covariance="observed").fit(X, Y, trials=TRIALS).standard_errors_, peer.bse
     )
-    assert_allclose(
-        model.set_params(covariance="robust").fit(X, Y, trials=TRIALS).standard_errors_, peer.HC0_se
-    )
+    with pytest.warns(ApproximationWarning, match="9 rows or groups are too few"):
+        model.set_params(covariance="robust").fit(X, Y, trials=TRIALS)
+    assert_allclose(model.standard_errors_, peer.HC0_se)
 
 
 def test_correction_applies_to_extreme_proportions_only():
-    model = GroupedLogit("ols", correction=1).fit([[0], [1]], [0, 0.4], trials=10)
-    assert_allclose(model.predict([[0], [1]]), [1 / 12, 0.4])
+    model = GroupedLogit("ols", correction=1).fit([[0], [1], [1]], [0, 0.4, 0.4], trials=400)
+    assert_allclose(model.predict([[0], [1]]), [1 / 402, 0.4])
     assert "have 1 added" in repr(model.summary())
 
 

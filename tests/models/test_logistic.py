@@ -278,3 +278,14 @@ def test_refusals(options, message):
 def test_unknown_design_field():
     with pytest.raises(ValueError, match=r"design__q.*fields are: 'p'"):
         RRLogisticRegression(Warner(0.7)).set_params(design__q=0.1)
+
+
+def test_clustered_errors_under_a_penalty_match_the_simulated_spread():
+    fits = [
+        RRLogisticRegression(alpha=0.1).fit(
+            *make_survey(4000, coef=[1.0], random_state=seed), clusters=np.arange(4000) // 100
+        )
+        for seed in range(150)
+    ]
+    spread = np.std([fit.params_ for fit in fits], axis=0)
+    assert_allclose(np.mean([fit.standard_errors_ for fit in fits], axis=0), spread, rtol=0.18)

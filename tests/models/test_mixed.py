@@ -20,7 +20,7 @@ FORCED = ForcedResponse(0.1, 0.1)
 
 
 def on_grid(params, X, likelihood, link="logit"):
-    """Return each person's joint density of the answers and a unit effect on GRID, times its step."""
+    """Return each person's joint mass of the answers and a unit effect on GRID."""
     yes = oracles.LINKS[link].cdf(
         params[0] + params[1] * X[["x"]].to_numpy() + np.sqrt(params[2]) * GRID
     )
@@ -325,3 +325,53 @@ def test_clusters_must_hold_whole_groups():
     assert_allclose(by_person, model.set_params(covariance="robust").fit(X, y).standard_errors_)
     with pytest.raises(ValueError, match="whole groups"):
         model.fit(X, y, clusters=X["item"])
+
+
+def test_small_nested_groups_against_a_grid():
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(400), 5)
+    eta = -0.5 + rng.normal(0, 1.5, 200)[person // 2] + rng.normal(0, 1, 400)[person]
+    y, X = (
+        FORCED.randomize(rng.logistic(size=2000) < eta, rng),
+        pd.DataFrame({"house": person // 2, "person": person}),
+    )
+    model = RRMixedLogisticRegression(FORCED, groups=["house", "person"]).fit(X, y)
+    grid, likelihood = GRID[::16], FORCED.likelihood(y)[:, :, None, None]
+    weights = stats.norm.pdf(grid) * 0.4
+
+    def densities(params):
+        yes = special.expit(
+            params[0] + np.sqrt(params[1]) * grid[:, None] + np.sqrt(params[2]) * grid
+        )
+        rows = likelihood[:, 0] * (1 - yes) + likelihood[:, 1] * yes
+        return yes, rows.reshape(200, 2, 5, 41, 41).prod(axis=2) * weights
+
+    def value(params):
+        return np.log(densities(params)[1].sum(axis=3).prod(axis=1) @ weights).sum()
+
+    assert_allclose(model.log_likelihood_, value(model.params_), atol=0.002)
+    assert_allclose(oracles.jacobian(value, model.params_), 0, atol=0.005)
+    assert_allclose(
+        model.standard_errors_, oracles.observed_errors(value, model.params_, 1e-3), rtol=0.005
+    )
+    yes, persons = densities(model.params_)
+    first = persons[:, 0] * (persons[:, 1].sum(axis=2) * weights)[:, :, None]
+    first /= first.sum(axis=(1, 2), keepdims=True)
+    assert_allclose(
+        model.random_effects_["house"]["intercept"],
+        first.sum(axis=2) @ grid * np.sqrt(model.params_[1]),
+        atol=0.005,
+    )
+    assert_allclose(model.predict_proba(X[::10])[:, 1], (first * yes).sum(axis=(1, 2)), atol=0.02)
+
+
+def test_thin_crossed_levels_warn():
+    with pytest.warns(ApproximationWarning, match="levels of item have about 12 answers"):
+        RRMixedLogisticRegression(groups=["person", "item"]).fit(*panel(12, 12, item_sd=1.5))
+
+
+def test_large_variance_is_not_taken_for_a_runaway():
+    X, y = panel(200, 5, Warner(0.8), sd=3, seed=1)
+    model = RRMixedLogisticRegression(Warner(0.8), groups="person").fit(X[["x", "person"]], y)
+    value = np.log(on_grid(model.params_, X, Warner(0.8).likelihood(y)).sum(axis=1)).sum()
+    assert model.params_[2] > 30
+    assert_allclose(model.log_likelihood_, value, atol=0.002)

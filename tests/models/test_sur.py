@@ -6,7 +6,7 @@ from scipy import linalg, stats
 from scipy.special import expit, logit
 from sklearn.model_selection import cross_val_score
 
-from skrr import DependentLogitSUR, GroupedLogit, RRLogisticRegression
+from skrr import ApproximationWarning, DependentLogitSUR, GroupedLogit, RRLogisticRegression
 from tests.surveys import miners_grouped, miners_rows
 
 
@@ -14,7 +14,7 @@ def labels(n, seed=0):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, 3))
     latent = rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), n)
-    return X, (stats.norm.cdf(latent) < expit([-0.5, 0, 0.5] + X)).astype(int)
+    return X, (stats.norm.cdf(latent) < expit(X + np.array([-0.5, 0, 0.5]))).astype(int)
 
 
 def test_zellner_on_the_coal_miners():
@@ -128,6 +128,7 @@ def test_refusals():
     for options, data, message in [
         ({"method": "zellner"}, (X, y), "needs proportions and their trials"),
         ({"method": "zellner-lee"}, (X, y), 'too thin.*"iterated"'),
+        ({"method": "zellner-lee", "covariance": "robust"}, (X, y), "or robust errors"),
         ({}, (X, y[:, [0, 1, 0]]), "singular in 'y0', 'y2'"),
         ({}, (X, y * 0.5), "proportions need trials"),
         ({}, (X, y, None, np.ones((200, 2))), "the shape of y"),
@@ -143,3 +144,13 @@ def test_refusals():
             DependentLogitSUR(**options).fit(*data)
     with pytest.raises(ValueError, match="must have 3 outcomes"):
         DependentLogitSUR().fit(X, y).score(X, y[:, :2])
+
+
+def test_few_trials_warn():
+    X, y = labels(600)
+    for model, remedy in [
+        (DependentLogitSUR(), "iterated"),
+        (GroupedLogit("min-logit-chi2"), "ml"),
+    ]:
+        with pytest.warns(ApproximationWarning, match=f'biased.*"{remedy}"'):
+            model.fit(X, y.mean(axis=1), trials=3)

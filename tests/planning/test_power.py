@@ -77,6 +77,7 @@ def test_efficiencies_of_chen_and_singh():
 
 def test_efficiency_against_direct_answers():
     assert_allclose(relative_efficiency(Warner(0.7), prevalence=0.2), 0.16 / (0.16 + 0.21 / 0.16))
+    assert_allclose(relative_efficiency(Triangular(0.5), Triangular(0.5), prevalence=[0.8, 0.2]), 1)
 
 
 def test_best_design_under_epsilon_is_randomized_response():

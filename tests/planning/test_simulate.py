@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
 
 from skrr import ApproximationWarning, RRLogisticRegression, estimate_prevalence
 from skrr.datasets import make_survey
@@ -129,3 +130,15 @@ def test_one_seed_gives_one_result(backend):
         parallel = small_study(n_jobs=2)
     pd.testing.assert_frame_equal(parallel.draws, small_study().draws, check_exact=True)
     assert parallel.draws["estimate"].is_unique
+
+
+def test_a_condition_reaches_the_end_of_a_pipeline():
+    conditions = {"design": [Warner(0.9), Warner(0.8)], "n_samples": [300]}
+    piped = simulate(
+        make_survey,
+        make_pipeline(RRLogisticRegression()),
+        conditions=conditions,
+        n_replicates=20,
+        **QUIET,
+    )
+    assert_allclose(piped.draws["estimate"], small_study().draws["estimate"])

@@ -87,7 +87,8 @@ def test_planning():
 
 
 def test_matplotlib_is_needed_only_to_draw():
-    code = "import sys; sys.modules['matplotlib'] = None; import skrr; skrr.plots.PowerDisplay(None).plot()"
+    code = "import sys; sys.modules['matplotlib'] = None; import skrr\n"
+    code += "skrr.plots.PowerDisplay(None).plot()"
     assert (
         'pip install ".[plot]"'
         in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr

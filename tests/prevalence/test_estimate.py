@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skrr import DesignWarning, LabelWarning, estimate_prevalence
+from skrr import ApproximationWarning, DesignWarning, LabelWarning, estimate_prevalence
 from skrr.datasets import fetch_plagiarism
 from skrr.designs import (
     Crosswise,
@@ -273,3 +273,16 @@ def test_empirical_bayes_helps_small_strata():
 def test_refusals(design, options, message):
     with pytest.raises(ValueError, match=message):
         estimate_prevalence([0, 1, 1], design, **options)
+
+
+def test_coverage_for_a_rare_trait_with_sampling_weights():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(400):
+        y, weights = rng.random(300) < 0.02, rng.lognormal(size=300)
+        lower, upper = estimate_prevalence(
+            y, None, sample_weight=weights, weight_type="sampling"
+        ).conf_int()[1]
+        covered.append(lower <= 0.02 <= upper)
+    assert np.mean(covered) > 0.93
+    with pytest.warns(ApproximationWarning, match="3 clusters"):
+        estimate_prevalence(y, None, clusters=np.arange(300) % 3)

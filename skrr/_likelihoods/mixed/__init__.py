@@ -2,5 +2,6 @@
 
 The factor with the most levels is integrated out group by group (`quadrature`, or `laplace` for
 one point). The effects of the other factors enter those integrals like fixed effects, and are then
-integrated out together by Laplace's method (`marginal`).
+integrated out together by Laplace's method (`marginal`), or by quadrature too where groups lie
+within small outer groups (`nested`).
 """

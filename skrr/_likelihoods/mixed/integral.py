@@ -48,8 +48,8 @@ class GroupIntegral(ABC):
         self.inflation = np.zeros_like(self.covariance)
 
     @abstractmethod
-    def block_sums(self, block: GroupBlock, predictor: Predictor) -> tuple[float, Array, Array]:
-        """Return a block's value, each group's score, and the block's information.
+    def block_sums(self, block: GroupBlock, predictor: Predictor) -> tuple[Array, Array, Array]:
+        """Return each group's value and score, and the block's information.
 
         Parameters are in the block's order: its columns, then the entries of the root.
         """
@@ -70,7 +70,7 @@ class GroupIntegral(ABC):
         for block in self.blocks:
             part, scores, curvature = self.block_sums(block, self.predictor(block, params))
             index = self.index(block)
-            value += part
+            value += part.sum()
             score[index] += scores.sum(axis=0)
             information[np.ix_(index, index)] += curvature
         return Evaluation(value, score, information)

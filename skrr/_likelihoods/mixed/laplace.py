@@ -29,13 +29,13 @@ class _AtMode(NamedTuple):
 class Laplace(GroupIntegral):
     """The integral by the mode and the curvature there."""
 
-    def block_sums(self, block: GroupBlock, predictor: Predictor) -> tuple[float, Array, Array]:
+    def block_sums(self, block: GroupBlock, predictor: Predictor) -> tuple[Array, Array, Array]:
         mode, inverse = self.modes(block, predictor, 1e-7)
         self.mean[block.groups], self.covariance[block.groups] = mode, inverse
         at = self._at_mode(block, predictor)
         hessian = np.tensordot(at.jacobian * at.second[:, None], at.jacobian, ([0, 2], [0, 2]))
         hessian += np.tensordot(at.mixed, inverse @ at.mixed, ([0, 1], [0, 1]))
-        return at.value.sum(), np.einsum("gpj,gj->gp", at.jacobian, at.first), -hessian
+        return at.value, np.einsum("gpj,gj->gp", at.jacobian, at.first), -hessian
 
     def block_correction(
         self, block: GroupBlock, predictor: Predictor, spread: Array

@@ -13,8 +13,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import linalg, sparse
 
-from skrr._likelihoods.base import Likelihood
 from skrr._likelihoods.binary import BinaryLikelihood
+from skrr._likelihoods.mixed.base import MixedLikelihood, Posterior
 from skrr._likelihoods.mixed.groups import Factor, Groups, triangle
 from skrr._likelihoods.mixed.integral import GroupIntegral
 from skrr._likelihoods.mixed.laplace import Laplace
@@ -23,45 +23,21 @@ from skrr._numerics.newton import Evaluation
 from skrr._typing import Array, Data
 
 
-class MixedLikelihood(Likelihood):
-    """The parameters are the fixed effects, then each factor's triangular root.
-
-    Attributes
-    ----------
-    main : int
-        The position of the factor that is integrated group by group.
-    effects, spread : ndarray
-        The mode of b at the last parameters, and its posterior covariance.
-    """
-
-    # The nodes move between evaluations, which changes the value by the error of the rule.
-    noise = 1e-5
-    tolerance = 2e-6
+class FactorsLikelihood(MixedLikelihood):
+    """Any number of factors, nested or crossed."""
 
     def __init__(self, fixed: BinaryLikelihood, factors: Sequence[Factor], n_points: int) -> None:
-        self.fixed, self.total, self.n_rows = fixed, fixed.total, fixed.n_rows
-        self.main = int(np.argmax([factor.n_levels for factor in factors]))
-        order = [self.main, *(f for f in range(len(factors)) if f != self.main)]
-        columns = fixed.layout.columns
-        x = np.hstack([fixed.features.block(rows)[columns] for rows in fixed.blocks])
-        self.groups = Groups(x, [factors[f] for f in order], fixed.data, fixed.weights)
-        self.weights = np.ones(len(self.groups.sizes))
-
-        ends = np.cumsum([len(columns), *(factor.n_scales for factor in factors)])
-        self._order = np.concatenate(
-            [np.arange(ends[0]), *(np.arange(*ends[f : f + 2]) for f in order)]
-        )
-        self._scale = np.append(
-            np.sqrt(np.diag(fixed.features.gram))[columns], np.ones(ends[-1] - ends[0])
-        )
-        self._patterns = _patterns(self.groups)
+        super().__init__(fixed, factors)
+        self.groups = Groups(self._fixed_columns(), self.factors, fixed.data, fixed.weights)
+        self.dimension, self._patterns = len(self.factors[0].z), _patterns(self.groups)
+        spreads = np.sqrt(np.diag(fixed.features.gram))[fixed.layout.columns]
+        self._scale = np.append(spreads, np.ones(len(self._order) - self.n_fixed))
         self._v = np.zeros(self.groups.n_effects)
         self._last: tuple[Array, Array] | None = None
         self.integral: GroupIntegral
         self.use(n_points)
 
     def use(self, n_points: int) -> None:
-        """Change the rule, keeping what is known of the posteriors."""
         link, before = self.fixed.link, getattr(self, "integral", None)
         self.n_points = n_points
         if n_points == 1:
@@ -77,32 +53,30 @@ class MixedLikelihood(Likelihood):
     def trial(self, params: Array, at_least: float) -> Evaluation:
         here = self._evaluate(params)
         # One or two nodes say too little of a posterior's shape for the analytic information.
-        return (
-            self._differenced(params, here)
-            if self.n_points < 3 and here.value >= at_least
-            else here
-        )
+        if self.n_points < 3 and here.value >= at_least:
+            return self._differenced(params, here)
+        return here
 
     def observed(self, params: Array) -> Evaluation:
-        return (
-            self._differenced(params, self._evaluate(params))
-            if len(self._v)
-            else self.evaluate(params)
-        )
-
-    def reach(self, step: Array, enough: float) -> float:
-        n_fixed = self.integral.n_fixed
-        return max(
-            self.fixed.reach(step[:n_fixed], enough), 5 * float(np.abs(step[n_fixed:]).max())
-        )
+        if len(self._v):
+            return self._differenced(params, self._evaluate(params))
+        return self.evaluate(params)
 
     def unit_scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
         yield slice(None), self.integral.group_scores(params).T
 
-    def _evaluate(self, params: Array) -> Evaluation:
-        value, score, information = self._marginal(params[self._order])
-        back = np.argsort(self._order)
-        return Evaluation(value, score[back], information[np.ix_(back, back)])
+    def _unit_posteriors(self) -> list[Posterior]:
+        rule = self.integral
+        result, first = [{"mean": rule.mean, "covariance": rule.covariance + rule.inflation}], 0
+        if isinstance(rule, Quadrature) and self.n_points >= 5:
+            result[0] |= {"centre": rule.centre, "scale": rule.scale}
+            result[0] |= {"nodes": rule.nodes.copy(), "weights": rule.weights}
+        for factor in self.factors[1:]:
+            slots = first + np.arange(factor.n_levels * len(factor.z)).reshape(-1, len(factor.z))
+            covariance = self._inverse[slots[:, :, None], slots[:, None]]
+            result.append({"mean": self._v[slots], "covariance": covariance})
+            first += slots.size
+        return result
 
     def _differenced(self, params: Array, here: Evaluation) -> Evaluation:
         """Take the information from differences of the analytic gradient."""
@@ -146,8 +120,8 @@ class MixedLikelihood(Likelihood):
         information = moves.T @ information @ moves + across.T @ response
         score = moves.T @ score - across.T @ remainder
 
-        self.effects, self.spread = scale @ v, scale @ (scale @ inverse).T
-        extra, gradient = self.integral.correction(np.append(head, self.effects), self.spread)
+        self._inverse, spread = inverse, scale @ (scale @ inverse).T
+        extra, gradient = self.integral.correction(np.append(head, scale @ v), spread)
         score += moves.T @ gradient + response.T @ (scale.T @ gradient[n_head:])
         first, second = _determinant_terms(inverse, stiffness, scale, patterns)
         score[n_head:] -= first / 2

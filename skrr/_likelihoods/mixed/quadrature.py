@@ -53,11 +53,15 @@ class Quadrature(GroupIntegral):
         self.weights = np.zeros((self.n_groups, len(self.nodes)))
         self.frozen = False
 
-    def block_sums(self, block: GroupBlock, predictor: Predictor) -> tuple[float, Array, Array]:
+    def block_sums(
+        self, block: GroupBlock, predictor: Predictor, shares: Array | float = 1.0
+    ) -> tuple[Array, Array, Array]:
+        """Return the sums, with each group's part of the information multiplied by its share."""
         posterior, columns = self._adapt(block, predictor), predictor.columns
         weighted = block.weights * posterior.score
         scores, deviations = self._node_scores(block, columns, posterior, weighted)
-        root = (deviations * np.sqrt(posterior.weights.T)[:, :, None]).reshape(-1, scores.shape[1])
+        weights = (posterior.weights * shares).T
+        root = (deviations * np.sqrt(weights)[:, :, None]).reshape(-1, scores.shape[1])
 
         # E[h], E[h u] and E[h u u'] of each row, with h minus its second derivative.
         (a, c), q = self.pairs, len(block.z)
@@ -65,13 +69,13 @@ class Quadrature(GroupIntegral):
         squares = (u[:, :, None] * u[:, None]).reshape(len(u), q * q, -1)
         powers = np.concatenate([np.ones_like(u[:, :1]), u, squares], axis=1)
         bends = (weighted * (posterior.score - posterior.slope)).transpose(1, 0, 2)
-        moments = (powers * posterior.weights.T[:, None] @ bends).transpose(1, 0, 2)
+        moments = (powers * weights[:, None] @ bends).transpose(1, 0, 2)
         moments, z = moments.reshape(len(moments), -1), block.z.reshape(q, -1)
         flat = columns.reshape(len(columns), -1)
         across = flat @ (z[a] * moments[1 + c]).T
         within = np.einsum("sn,tn,stn->st", z[a], z[a], moments[1 + q + q * c[:, None] + c])
         information = np.block([[(flat * moments[0]) @ flat.T, across], [across.T, within]])
-        return posterior.value.sum(), scores, information - root.T @ root
+        return posterior.value, scores, information - root.T @ root
 
     def correction(self, params: Array, spread: Array) -> tuple[float, Array]:
         return super().correction(params, spread) if len(spread) else (0.0, np.zeros(len(params)))

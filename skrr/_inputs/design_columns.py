@@ -1,0 +1,84 @@
+"""Finding design columns in X, and refusing those that were tampered with."""
+
+from skrr._checks import listing, n_rows
+from skrr._inputs.columns import column_names, has_names
+from skrr._inputs.numbers import numeric_columns
+from skrr._inputs.row_designs import (
+    DesignColumns,
+    find_design_columns,
+    invalid_design_rows,
+)
+from skrr._numerics.blocks import dense
+from skrr._typing import Data
+from skrr.designs import Design, Direct
+
+
+def locate_designs(names: list[str], n_sets: int, n_classes: int, named: bool) -> list[list[int]]:
+    """Return the positions of the design columns: by name if possible, else the last ones."""
+    if n_sets == 0:
+        return []
+    width = n_classes + 1
+    if named:
+        sets = find_design_columns(names)
+    else:
+        starts = range(len(names) - n_sets * width, len(names), width)
+        sets = [list(range(start, start + width)) for start in starts if start >= 0]
+    if len(sets) != n_sets or any(len(columns) != width for columns in sets):
+        raise ValueError(
+            f'design="columns" needs {n_sets} set{"s" * (n_sets > 1)} of design columns c_0 .. '
+            f"c_{n_classes - 1}, d in X; got the columns {listing(names[::-1][:12][::-1], 12)}. "
+            "Put a DesignEncoder before the estimator, and keep its columns through later steps."
+        )
+    return sets
+
+
+def count_design_sets(X: Data) -> int:
+    """Return how many sets of yes/no design columns X has, where one or two are expected."""
+    if has_names(X):
+        return len(find_design_columns(column_names(X)))
+    earlier = list(range(X.shape[1] - 6, X.shape[1] - 3))
+    if (
+        earlier[0] >= 0
+        and not invalid_design_rows(dense(numeric_columns(X, earlier, column_names(X)))).any()
+    ):
+        raise ValueError(
+            'design="columns" is ambiguous: the last six columns of X look like two sets of design '
+            'columns. Pass design=("columns", "columns") if they are, or else use a DataFrame.'
+        )
+    return 1
+
+
+def design_in_columns(X: Data) -> Design:
+    """Return a design with as many classes as X's design columns, if their names tell."""
+    sets = find_design_columns(column_names(X))
+    return Direct()._sized(len(sets[0]) - 1) if sets else Direct()
+
+
+def read_design_set(X: Data, n_classes: int) -> DesignColumns:
+    """Return the one set of design columns in X."""
+    names = column_names(X)
+    return read_design_columns(X, locate_designs(names, 1, n_classes, has_names(X))[0], names)
+
+
+def read_design_columns(X: Data, positions: list[int], names: list[str]) -> DesignColumns:
+    """Return the designs in some columns, unless a later step has tampered with them."""
+    columns = dense(numeric_columns(X, positions, names))
+    invalid = invalid_design_rows(columns)
+    if invalid.any():
+        raise ValueError(
+            f"The design columns {listing(names[j] for j in positions)} do not describe a design "
+            f"in {n_rows(invalid.sum())}, such as {columns[invalid][0].round(4).tolist()}. A step "
+            "after DesignEncoder may have scaled or displaced them: make the encoder the last "
+            "step before the estimator. If a class has no answer, list it in categories."
+        )
+    return DesignColumns(columns)
+
+
+def refuse_unused_designs(X: Data, names: list[str]) -> None:
+    """Refuse design columns that no design="columns" claims."""
+    for columns in find_design_columns(names):
+        if not invalid_design_rows(numeric_columns(X, columns, names)).any():
+            raise ValueError(
+                f"X has the design columns {listing(names[j] for j in columns)}, which would be "
+                'taken for features. Set design="columns" to use them, or drop them.'
+            )

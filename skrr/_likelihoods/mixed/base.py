@@ -1,0 +1,82 @@
+"""What the ways of integrating over all factors share."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from skrr._likelihoods.base import Likelihood
+from skrr._likelihoods.binary import BinaryLikelihood
+from skrr._likelihoods.mixed.groups import Factor
+from skrr._numerics.newton import Evaluation
+from skrr._typing import Array
+
+#: A factor's posterior, as arrays by name, which pickle without any private class. It always has
+#: ``mean`` (levels, q) and ``covariance`` (levels, q, q). Quadrature adds ``centre``, ``scale``,
+#: ``nodes`` and ``weights``. A nested factor has each level's ``outer`` level instead, and its
+#: effects' covariance ``with_outer``.
+Posterior = dict[str, Array]
+
+
+class MixedLikelihood(Likelihood):
+    """The parameters are the fixed effects, then each factor's triangular root.
+
+    Subclasses see the factors, and so the roots, with the largest first.
+
+    Attributes
+    ----------
+    n_points : int
+        The points of the present rule, for each effect.
+    dimension : int
+        The number of effects that are integrated by that rule together.
+    """
+
+    # The nodes move between evaluations, which changes the value by the error of the rule.
+    noise = 1e-5
+    tolerance = 2e-6
+    n_points: int
+    dimension: int
+
+    def __init__(self, fixed: BinaryLikelihood, factors: Sequence[Factor]) -> None:
+        self.fixed, self.total, self.n_rows = fixed, fixed.total, fixed.n_rows
+        self._main = int(np.argmax([factor.n_levels for factor in factors]))
+        order = [self._main, *(f for f in range(len(factors)) if f != self._main)]
+        self.factors, self.n_fixed = [factors[f] for f in order], len(fixed.layout.columns)
+        self.weights = np.ones(self.factors[0].n_levels)
+        ends = np.cumsum([self.n_fixed, *(factor.n_scales for factor in factors)])
+        self._order = np.concatenate(
+            [np.arange(ends[0]), *(np.arange(*ends[f : f + 2]) for f in order)]
+        )
+
+    @abstractmethod
+    def use(self, n_points: int) -> None:
+        """Change the rule, keeping what is known of the posteriors."""
+
+    @abstractmethod
+    def _marginal(self, params: Array) -> Evaluation:
+        """Evaluate, with the largest factor's root first."""
+
+    @abstractmethod
+    def _unit_posteriors(self) -> list[Posterior]:
+        """Return the posteriors, with the largest factor's first."""
+
+    def posteriors(self) -> list[Posterior]:
+        """Return each factor's posterior of its unit effects, as of the last evaluation."""
+        main, *others = self._unit_posteriors()
+        return [*others[: self._main], main, *others[self._main :]]
+
+    def evaluate(self, params: Array) -> Evaluation:
+        return self._evaluate(params)
+
+    def reach(self, step: Array, enough: float) -> float:
+        of_roots = 5 * float(np.abs(step[self.n_fixed :]).max())
+        return max(self.fixed.reach(step[: self.n_fixed], enough), of_roots)
+
+    def _evaluate(self, params: Array) -> Evaluation:
+        value, score, information = self._marginal(params[self._order])
+        back = np.argsort(self._order)
+        return Evaluation(value, score[back], information[np.ix_(back, back)])
+
+    def _fixed_columns(self) -> Array:
+        features, columns = self.fixed.features, self.fixed.layout.columns
+        return np.hstack([features.block(rows)[columns] for rows in features.blocks])

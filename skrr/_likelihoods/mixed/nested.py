@@ -1,0 +1,120 @@
+"""Quadrature at both levels, for groups within small outer groups, such as persons in households.
+
+Laplace's method needs many answers at each outer level. Here an outer level's intercept is put on
+nodes too. Given its node v it is a column, whose slope is the outer factor's root, so the groups'
+integrals serve unchanged. With E and Cov over the outer nodes, and N and H those integrals' score
+and Hessian::
+
+    score = E[N]        Hessian = E[H] + Cov[N]
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from skrr._likelihoods.binary import BinaryLikelihood
+from skrr._likelihoods.mixed.base import MixedLikelihood, Posterior
+from skrr._likelihoods.mixed.groups import Factor, Groups
+from skrr._likelihoods.mixed.quadrature import Quadrature
+from skrr._numerics.newton import Evaluation
+from skrr._numerics.quadrature import hermite_rule
+from skrr._typing import Array
+
+
+def outer_levels(inner: Factor, outer: Factor) -> Array | None:
+    """Return the outer level of each inner level, or None if the factors are not nested."""
+    levels = np.zeros(inner.n_levels, dtype=np.intp)
+    levels[inner.codes] = outer.codes
+    return levels if np.array_equal(levels[inner.codes], outer.codes) else None
+
+
+class NestedLikelihood(MixedLikelihood):
+    """Two nested factors, of which the outer has an intercept alone."""
+
+    def __init__(self, fixed: BinaryLikelihood, factors: Sequence[Factor], n_points: int) -> None:
+        super().__init__(fixed, factors)
+        inner, outer = self.factors
+        levels = outer_levels(inner, outer)
+        assert levels is not None
+        self._outer, self.dimension = levels, len(inner.z) + 1
+        # The last column holds the outer nodes, so its slope stands before the inner root.
+        self._groups = Groups(
+            np.vstack([self._fixed_columns(), outer.z]), [inner], fixed.data, fixed.weights
+        )
+        self._order = np.insert(self._order[:-1], self.n_fixed, self._order[-1])
+        self._mean, self._sd = np.zeros(outer.n_levels), np.ones(outer.n_levels)
+        self.use(n_points)
+
+    def use(self, n_points: int) -> None:
+        nodes, self._log_weights = hermite_rule(n_points, 1)
+        self.n_points, self._nodes = n_points, nodes[:, 0]
+        rule = Quadrature(self.fixed.link, self._groups, n_points)
+        # Each outer node has its own posteriors, over the same blocks of data.
+        self._rules = [copy.deepcopy(rule, {id(rule.blocks): rule.blocks}) for _ in nodes]
+        self._shares = np.tile(np.exp(self._log_weights), (len(self._mean), 1))
+
+    def observed(self, params: Array) -> Evaluation:
+        self.evaluate(params)  # E[H] takes its weights from the evaluation before
+        return self.evaluate(params)
+
+    def unit_scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
+        raise NotImplementedError("Robust errors are refused for several factors.")
+
+    def _marginal(self, params: Array) -> Evaluation:
+        for _ in range(8):
+            self._v = self._mean[:, None] + self._sd[:, None] * self._nodes
+            logs, scores, information = self._at_nodes(params)
+            logs += (
+                self._log_weights + (self._nodes**2 - self._v**2) / 2 + np.log(self._sd)[:, None]
+            )
+            values, before = special.logsumexp(logs, axis=1), self._shares
+            if not np.isfinite(values).all():
+                return Evaluation(np.nan, params, information)
+            self._shares = np.exp(logs - values[:, None])
+            shift = self._shares @ self._nodes
+            ratio = self._shares @ self._nodes**2 - shift**2
+            self._mean = self._mean + self._sd * shift
+            # A posterior that has slipped to the edge of the nodes shows nothing of its width.
+            self._sd = self._sd * np.sqrt(np.clip(ratio, np.where(np.abs(shift) > 2, 1, 0.1), 4))
+            if (
+                np.abs(shift).max() < 0.7
+                and np.abs(self._shares - before).mean(axis=0).sum() < 0.1
+                and ratio.min() > 0.55
+            ):
+                break
+        means = np.einsum("sk,skp->sp", self._shares, scores)
+        root = ((scores - means[:, None]) * np.sqrt(self._shares)[:, :, None]).reshape(
+            -1, len(params)
+        )
+        return Evaluation(values.sum(), means.sum(axis=0), information - root.T @ root)
+
+    def _at_nodes(self, params: Array) -> tuple[Array, Array, Array]:
+        """Return each outer level's value and score at each of its nodes, and minus E[H]."""
+        logs, scores = np.zeros(self._v.shape), np.zeros((*self._v.shape, len(params)))
+        information = np.zeros((len(params), len(params)))
+        for k, rule in enumerate(self._rules):
+            for block in rule.blocks:
+                levels, x = self._outer[block.groups], block.x.copy()
+                x[-1] = self._v[levels, k, None]
+                block = replace(block, x=x)
+                values, parts, curvature = rule.block_sums(
+                    block, rule.predictor(block, params), self._shares[levels, k]
+                )
+                np.add.at(logs[:, k], levels, values)
+                np.add.at(scores[:, k], levels, parts)
+                information += curvature
+        return logs, scores, information
+
+    def _unit_posteriors(self) -> list[Posterior]:
+        shares, v = self._shares[self._outer], (self._v - self._mean[:, None])[self._outer]
+        means = np.stack([rule.mean for rule in self._rules], axis=1)
+        mean = np.einsum("gk,gka->ga", shares, means)
+        gaps = means - mean[:, None]
+        within = np.stack([rule.covariance for rule in self._rules], axis=1)
+        covariance = np.einsum("gk,gkab->gab", shares, within + gaps[..., None] * gaps[:, :, None])
+        inner = {"mean": mean, "covariance": covariance, "outer": self._outer}
+        inner["with_outer"] = np.einsum("gk,gka->ga", shares * v, gaps)
+        return [inner, {"mean": self._mean[:, None], "covariance": self._sd[:, None, None] ** 2}]
