@@ -1,5 +1,8 @@
 """Finding design columns in X, and refusing those that were tampered with."""
 
+import numpy as np
+import pandas as pd
+
 from skrr._checks import listing, n_rows
 from skrr._inputs.columns import column_names, has_names
 from skrr._inputs.numbers import numeric_columns
@@ -10,6 +13,7 @@ from skrr._inputs.row_designs import (
 )
 from skrr._numerics.blocks import dense
 from skrr._typing import Data
+from skrr._warnings import DesignWarning, warn
 from skrr.designs import Design, Direct
 
 
@@ -74,11 +78,27 @@ def read_design_columns(X: Data, positions: list[int], names: list[str]) -> Desi
     return DesignColumns(columns)
 
 
-def refuse_unused_designs(X: Data, names: list[str]) -> None:
-    """Refuse design columns that no design="columns" claims."""
+def refuse_unused_designs(X: Data, names: list[str], n_classes: int) -> None:
+    """Refuse design columns that no design="columns" claims. In an array they are only likely."""
+    if not has_names(X) and _ends_in_designs(X, n_classes + 1):
+        warn(
+            f"The last {n_classes + 1} columns of X look like design columns, but are taken for "
+            'features. If they come from a DesignEncoder, set design="columns".',
+            DesignWarning,
+        )
     for columns in find_design_columns(names):
         if not invalid_design_rows(numeric_columns(X, columns, names)).any():
             raise ValueError(
                 f"X has the design columns {listing(names[j] for j in columns)}, which would be "
                 'taken for features. Set design="columns" to use them, or drop them.'
             )
+
+
+def _ends_in_designs(X: Data, width: int) -> bool:
+    """Tell design columns from other shares that sum to one: their rows repeat, and have noise."""
+    if isinstance(X, pd.DataFrame) or X.dtype.kind != "f" or X.shape[1] < width:
+        return False
+    last = dense(X[:200, -width:])
+    if not abs(last[0].sum() - 1) < 1e-5 or invalid_design_rows(last).any():
+        return False
+    return bool(last[:, :-1].any()) and 4 * len(np.unique(last, axis=0)) <= len(last)

@@ -68,6 +68,7 @@ def binary_categories(y: Array, pos_label: Any, name: str = "y") -> Array:
         if position < 0:
             raise ValueError(
                 f"pos_label must be one of the labels {listing(labels)}; got {pos_label!r}."
+                + _recoding_hint(y)
             )
         labels = [labels[1 - position], labels[position]]
     elif known is None:
@@ -168,8 +169,14 @@ def encode(y: Array, categories: Array, name: str = "y") -> Array:
         raise ValueError(
             f"{name} has labels that are not among the classes {listing(categories)}: "
             f"{_census(y[positions < 0])}. Remove or recode those rows."
+            + (_recoding_hint(y) if (positions < 0).all() else "")
         )
     return positions
+
+
+def _recoding_hint(y: Array) -> str:
+    hint = " cross_val_predict and scikit-learn's ensembles recode y: code it 0, 1, ... yourself."
+    return hint if y.dtype.kind == "i" and y.min() == 0 else ""
 
 
 def _key(label: Any) -> Hashable:

@@ -12,6 +12,8 @@ def unwrap(model: Any, X: Data = None) -> tuple[Any, Data]:
     while True:
         if hasattr(model, "best_estimator_"):
             model = model.best_estimator_
+        elif hasattr(model, "estimator") and hasattr(model, "refit"):  # a search not yet fitted
+            model = model.estimator
         elif isinstance(model, Pipeline):
             for _, step in model.steps[:-1]:
                 if X is not None and step not in (None, "passthrough"):

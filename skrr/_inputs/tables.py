@@ -121,8 +121,8 @@ def read_table(
     names = column_names(X) if known is None else known.tolist()
     group_positions = [] if groups is None else find_columns("groups", groups, names)
     sets = locate_designs(names, sum(d is None for d in designs), n_classes, known is not None)
-    if designs and not sets:
-        refuse_unused_designs(X, names)
+    if reset and designs and not sets:
+        refuse_unused_designs(X, names, n_classes)
     reserved = {*group_positions, *(j for columns in sets for j in columns)}
     positions = [j for j in range(len(names)) if j not in reserved]
     if len(positions) > MAX_COLUMNS and not raw:

@@ -16,7 +16,7 @@ from skrr._inputs.labels import encode, read_categories, read_target
 from skrr._inputs.row_designs import RowDesigns, distinct_designs, listed_designs
 from skrr._inputs.vectors import as_array, as_numbers, as_vector, read_weights
 from skrr._typing import Array, Data
-from skrr._warnings import ApproximationWarning, warn
+from skrr._warnings import ApproximationWarning, LabelWarning, warn
 from skrr.designs import Direct
 
 
@@ -150,6 +150,13 @@ def rr_roc_auc_score(
         Higher is better. NaN, with a warning, if the answers put a class's share at zero or below.
     """
     read, scores = _with_scores(answers, predictions, design, pos_label, categories, sample_weight)
+    if np.size(predictions) == len(read.codes) and read.categories[1] < read.categories[0]:
+        warn(
+            f"The scores are taken to rise with {listing(read.categories[1:])}, which means yes. A "
+            "decision_function rises with the label that sorts last; to be sure, pass both columns "
+            "of predict_proba.",
+            LabelWarning,
+        )
     indicators, areas = read.indicators, []
     for k in range(int(len(scores) == 2), len(scores)):
         ranks = np.unique(scores[k], return_inverse=True)[1]
@@ -311,7 +318,7 @@ def _read(
 def _with_scores(answers: Data, predictions: Data, *options: Any) -> tuple[_Answers, Array]:
     """Also return a row of scores for each class, in the design's order."""
     scores = as_numbers("predictions", as_array("predictions", predictions))
-    scores = scores.reshape(len(scores), -1)
+    scores = scores[:, None] if scores.ndim == 1 else scores
     read = _read(answers, len(scores), *options, n_classes=max(scores.shape[1], 2))
     if max(scores.shape[1], 2) != len(read.categories):
         raise ValueError(

@@ -74,25 +74,13 @@ class RRScorer:
                 else read_design_set(design, design.shape[1] - 1)
             ).epsilon
         metric, sign = _METRICS[self.name]
-        predictions = (
-            estimator.predict(X) if self.name == "accuracy" else estimator.predict_proba(X)
-        )
         categories = self.categories
         if categories is None and self.pos_label is None:
             if isinstance(final, AnswerModel):
                 categories = final._categories
             elif isinstance(final, SimulatedSurvey):
                 categories = final.classes_
-        if (
-            categories is not None
-            and self.name != "accuracy"
-            and predictions.shape[1] < len(categories)
-        ):
-            aligned = np.zeros((len(predictions), len(categories)))  # a fold lacked a class
-            aligned[
-                :, np.searchsorted(np.sort(as_vector("categories", categories)), final.classes_)
-            ] = predictions
-            predictions = aligned
+        predictions = self._predict(estimator, X, categories)
         options = {
             "pos_label": self.pos_label,
             "categories": categories,
@@ -136,13 +124,38 @@ class RRScorer:
         # A search with several scorers asks this of each, whatever its type.
         return True
 
+    def _predict(self, estimator: Any, X: Data, categories: Data) -> Data:
+        if self.name == "accuracy":
+            return estimator.predict(X)
+        if self.name == "roc_auc" and not hasattr(estimator, "predict_proba"):
+            scores = estimator.decision_function(X)
+            return np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
+        found = estimator.predict_proba(X)
+        if categories is None or found.shape[1] >= len(categories):
+            return found
+        aligned, labels = (
+            np.zeros((len(found), len(categories))),
+            as_vector("categories", categories),
+        )
+        aligned[:, np.searchsorted(np.sort(labels), estimator.classes_)] = (
+            found  # a fold lacked a class
+        )
+        return aligned
+
     def _find_design(self, estimator: Any, X: Data) -> Any:
         """Return a design, or design columns."""
         final = unwrap(estimator)[0]
+        if np.ndim(getattr(final, "classes_", 0)) != 1:
+            raise ValueError(
+                f"These metrics need a classifier of one outcome; got {type(final).__name__}. Use "
+                "its own score: scoring=None."
+            )
+        if isinstance(final, SimulatedSurvey):
+            if self.design is not None:
+                raise ValueError("A SimulatedSurvey is scored on true labels. Leave design out.")
+            return Direct()
         if isinstance(self.design, Design):
             return self.design
-        if isinstance(final, SimulatedSurvey):  # its y is the truth
-            return Direct()
         if isinstance(final, RRCompositeRegression):
             raise ValueError(
                 "These metrics assume that respondents follow the design, and a composite model "
@@ -165,6 +178,8 @@ def _design_columns(estimator: Any, X: Data, is_promised: bool) -> Data:
     n_classes = len(estimator.classes_)
     for step in [None, *steps]:
         X = X if step in (None, "passthrough") else step.transform(X)
+        if (isinstance(X, list) and isinstance(X[0], str)) or getattr(X, "ndim", 2) != 2:  # texts
+            continue
         table = as_table(X)
         if isinstance(step, DesignEncoder):
             return read_design_set(table, step.n_classes_).columns
@@ -174,7 +189,8 @@ def _design_columns(estimator: Any, X: Data, is_promised: bool) -> Data:
         return read_design_set(table, n_classes).columns
     raise ValueError(
         f"The scorer finds no design in {type(unwrap(estimator)[0]).__name__}, in a Pipeline or in "
-        "the columns of X. Pass one: make_rr_scorer(name, design=...)."
+        "named columns of X. Pass one: make_rr_scorer(name, design=...), with "
+        'design="columns" if an array ends in design columns.'
     )
 
 

@@ -40,7 +40,8 @@ class RRClassifier(MetaEstimatorMixin, MulticlassModel):
         The most rounds after round 0. They stop when one fails to improve. Each further round
         costs about six plain fits.
     cv : int or splitter, default=4
-        At least three folds. The first is held out, and the others cross-fit.
+        At least three folds. The first is held out, and the others cross-fit. For
+        folds by group, pass a list of splits.
     pos_label : label, optional
         Of two answers, the one that means yes.
     categories : sequence, optional
@@ -98,7 +99,7 @@ class RRClassifier(MetaEstimatorMixin, MulticlassModel):
         Parameters
         ----------
         X : array-like, sparse matrix or DataFrame of shape (n, p)
-            Whatever the estimator takes, and any design columns.
+            Any table that the estimator takes, and any design columns. Vectorize texts first.
         y : array-like of shape (n,)
             The answers.
         sample_weight : array-like of shape (n,), optional
@@ -136,8 +137,16 @@ class RRClassifier(MetaEstimatorMixin, MulticlassModel):
 
     def _check_options(self) -> None:
         check_count("max_rounds", self.max_rounds, least=0)
+        if np.isscalar(self.cv):
+            check_count("cv", self.cv, least=3)
+        inner = unwrap(self.estimator)[0]
+        if getattr(inner, "design", None) is not None:
+            raise ValueError(
+                f"estimator has design={inner.design!r}, but RRClassifier hands it estimates of "
+                "the truth. Give the design to RRClassifier alone."
+            )
         if not hasattr(self.estimator, "predict_proba") or not has_fit_parameter(
-            unwrap(self.estimator)[0], "sample_weight"
+            inner, "sample_weight"
         ):
             raise ValueError(
                 "estimator must be a classifier with predict_proba, whose fit takes sample_weight; "
@@ -147,7 +156,6 @@ class RRClassifier(MetaEstimatorMixin, MulticlassModel):
     def _folds(self, survey: Survey, rng: np.random.Generator) -> Array:
         """Return the fold of each row."""
         if isinstance(self.cv, Integral):
-            check_count("cv", self.cv, least=3)
             splitter = KFold(self.cv, shuffle=True, random_state=int(rng.integers(2**31)))
         else:
             splitter = check_cv(self.cv)

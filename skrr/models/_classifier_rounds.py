@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from sklearn import get_config
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import HistGradientBoostingClassifier
@@ -72,13 +72,12 @@ class Rounds:
             return DummyClassifier().fit(X, classes)
         keywords = {} if (weights == 1).all() else {_weight_keyword(self.estimator): weights}
         model = clone(self.estimator)
-        if not self.avoids_weights:
-            return model.fit(X, classes, **keywords)
-        booster = unwrap(model)[0]
-        self._settle_early_stopping(booster, has_copies=len(copies) > len(rows))
-        model.fit(X, classes, **keywords)
-        if booster.early_stopping:
-            self._n_trees = booster.n_iter_
+        if self.avoids_weights:
+            self._settle_early_stopping(unwrap(model)[0], has_copies=len(copies) > len(rows))
+        with config_context(enable_metadata_routing=False):  # these weights are not the user's
+            model.fit(X, classes, **keywords)
+        if self.avoids_weights and unwrap(model)[0].early_stopping:
+            self._n_trees = unwrap(model)[0].n_iter_
         return model
 
     def _settle_early_stopping(self, booster: Any, has_copies: bool) -> None:
@@ -119,7 +118,7 @@ def truth_proba(model: Any, X: Data, offsets: Array) -> Array:
 
 
 def _weight_keyword(estimator: Any) -> str:
-    if isinstance(estimator, Pipeline) and not get_config()["enable_metadata_routing"]:
+    if isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
         return f"{name}__{_weight_keyword(last)}"
     return "sample_weight"

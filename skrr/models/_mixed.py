@@ -20,7 +20,7 @@ from skrr._warnings import ApproximationWarning
 from skrr.designs import Design
 from skrr.models._answers import YesNoModel
 from skrr.models._logistic import binary_problem
-from skrr.models._mixed_effects import Mixture, effects_table, in_raw_units
+from skrr.models._mixed_effects import Mixture, effects_table, find_levels, in_raw_units
 from skrr.models._mixed_fit import (
     effect_columns,
     mixed_problem,
@@ -339,7 +339,7 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
         linear = self._linear if linear is None else linear
         mixture = Mixture(self._predictors(table, linear)[0])
         levels = [
-            known.index.get_indexer(table.groups[name])
+            find_levels(known.index, table.groups[name])
             for name, known in self.random_effects_.items()
         ]
         factors = zip(

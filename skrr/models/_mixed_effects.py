@@ -10,6 +10,7 @@ from skrr._numerics.blocks import row_blocks
 from skrr._numerics.links import Link
 from skrr._numerics.quadrature import hermite_rule, normal_rule
 from skrr._typing import Array
+from skrr._warnings import LabelWarning, warn
 
 
 def in_raw_units(posteriors: list[Posterior], roots: list[Array]) -> list[Posterior]:
@@ -36,6 +37,20 @@ def effects_table(
         index=pd.Index(levels, name=name),
         columns=effects + [f"{effect}_sd" for effect in effects],
     )
+
+
+def find_levels(known: pd.Index, labels: Array) -> Array:
+    """Return each label's position among the known levels, or -1 for a new group."""
+    levels = known.get_indexer(labels)
+    if (levels < 0).all() and isinstance(known[0], str) != isinstance(labels[0], str):
+        spelt = {str(label).removesuffix(".0") for label in pd.unique(labels)}
+        if spelt & {str(label).removesuffix(".0") for label in known}:
+            warn(
+                f"The labels of {known.name!r} are text in one table and numbers in the other, so "
+                "every group counts as new. Give the column the type that it had in fit.",
+                LabelWarning,
+            )
+    return levels
 
 
 class Mixture:

@@ -4,9 +4,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
+from sklearn.base import ClassifierMixin, MetaEstimatorMixin, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
 from skrr._inputs.columns import as_table
@@ -18,9 +19,11 @@ from skrr._inputs.vectors import read_weights
 from skrr._numerics.random import draw_categories, private_uniforms
 from skrr._typing import Array, Data, Seed
 from skrr.designs import Design, Direct
+from skrr.models._answers import DesignParameters
+from skrr.models._ordinal import RROrdinalRegression
 
 
-class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
+class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):
     """Randomize true labels, train on the answers, and score against the truth.
 
     In a ``GridSearchCV`` over ``estimator__design`` it shows what each design would cost. It is for
@@ -61,7 +64,7 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like or DataFrame of shape (n, p)
-            Whatever the estimator takes.
+            The features, in any table that the estimator takes.
         y : array-like of shape (n,)
             The true labels. Each row is one respondent, who answers once.
         **params : dict
@@ -73,20 +76,18 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             The fitted estimator.
         """
         inner, truth = unwrap(self.estimator)[0], read_target(y, None)
-        if self.design is None and not hasattr(inner, "design"):
-            raise ValueError(f"{type(inner).__name__} has no design. Give SimulatedSurvey one.")
-        design = (
-            check_design(inner.design)
-            if self.design is None
-            else check_design(self.design, columns=False)
-        )
+        design = self._design(inner)
         encoded = None if design is not None else self._encoded(X, y)
+        example = design or design_in_columns(encoded)
+        is_coded = example._n_classes not in (None, example._n_answers)  # answers are numbers
         labels = read_categories(
             y,
             truth,
-            [_labelled(design or design_in_columns(encoded))],
+            [Direct()._sized(example._n_classes or 2) if is_coded else example],
             getattr(inner, "pos_label", None),
             getattr(inner, "categories", None),
+            ordinal=isinstance(inner, RROrdinalRegression)
+            or (is_coded and example._n_classes != 2),
         )
         codes, self.classes_ = encode(truth, labels), np.sort(labels)
         if np.ptp(codes[read_weights(params.get("sample_weight"), len(codes)) > 0]) == 0:
@@ -96,22 +97,28 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         else:
             design = design._sized(len(labels))
             answers, self.epsilon_ = design.randomize(codes, self.random_state), design.epsilon
-        if design is None or design._n_answers == len(labels):
-            answers = labels[answers]
+        if not is_coded:
+            is_ordered = declared_order(y) is not None
             answers = (
-                answers
-                if declared_order(y) is None
-                else pd.Categorical(answers, labels, ordered=True)
+                pd.Categorical.from_codes(answers, labels, True) if is_ordered else labels[answers]
             )
         self.estimator_ = clone(self.estimator).fit(X, answers, **params)
         learnt = np.asarray(self.estimator_.classes_)
-        # Where answers are numbers, the estimator knows the classes only by their codes.
-        is_coded = (
-            design is not None and design._n_answers != len(labels) and learnt.dtype.kind == "i"
-        )
-        is_coded = is_coded and getattr(inner, "categories", None) is None
-        self._columns = encode(labels[learnt] if is_coded else learnt, self.classes_)
+        knows_labels = not is_coded or getattr(inner, "categories", None) is not None
+        self._columns = encode(learnt if knows_labels else labels[learnt], self.classes_)
         return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return where weights go: to the estimator's ``fit``, and to `score`.
+
+        Returns
+        -------
+        MetadataRouter
+            The routing, in the form that scikit-learn reads.
+        """
+        to_fit = MethodMapping().add(caller="fit", callee="fit")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(estimator=self.estimator, method_mapping=to_fit)
 
     @property
     def n_features_in_(self) -> int:
@@ -192,22 +199,33 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         tags.classifier_tags.poor_score = True
         return tags
 
+    def _design(self, inner: Any) -> Design | None:
+        """Return the design that makes the answers, or None if design columns describe it."""
+        name = type(inner).__name__
+        if self.design is None and not hasattr(inner, "design"):
+            raise ValueError(f"{name} has no design. Give SimulatedSurvey one.")
+        if self.design is None:
+            return check_design(inner.design)
+        design = check_design(self.design, columns=False)
+        assert design is not None
+        if (
+            design._n_classes not in (None, design._n_answers)
+            and getattr(inner, "design", None) is None
+        ):
+            raise ValueError(
+                f"The answers of {design} are numbers, which {name} would take for classes. Wrap "
+                "it in an RRClassifier with that design."
+            )
+        return design
+
     def _encoded(self, X: Data, y: Data) -> Data:
         """Return X with its design columns, as the last step of a Pipeline would see it."""
-        if isinstance(self.estimator, Pipeline) and len(self.estimator) > 1:
-            X = clone(self.estimator[:-1]).fit_transform(X, y)
+        model = self.estimator.estimator if hasattr(self.estimator, "refit") else self.estimator
+        if isinstance(model, Pipeline) and len(model) > 1:
+            X = clone(model[:-1]).fit_transform(X, y)
         return as_table(X)
 
     def _answer_by_row(self, designs: DesignColumns, codes: Array) -> Array:
         self.epsilon_ = designs.epsilon
         chances = designs.chances(slice(None))[:, codes, np.arange(len(codes))].T
         return draw_categories(chances, private_uniforms(len(codes), self.random_state))
-
-
-def _labelled(design: Design) -> Design:
-    """Return a design with the same classes whose answers are labels, as the truth's are."""
-    return (
-        design
-        if design._n_answers in (design._n_classes, 2)
-        else Direct()._sized(design._n_classes or 2)
-    )

@@ -202,7 +202,7 @@ def _task(
         fit = clone(estimator)
         settings = {name: value for name, value in shared.items() if name in fit.get_params()}
         fit.set_params(**settings | own)
-        last = unwrap(fit)[0]  # the step that ends a Pipeline takes names as they are
+        last = unwrap(fit)[0]  # the step that ends a Pipeline or a search takes names as they are
         taken = {
             name: shared[name] for name in set(shared) & set(last.get_params()) - set(settings)
         }
@@ -246,6 +246,8 @@ def _draws_table(draws: list[Draw], truth: Any) -> pd.DataFrame:
 
 
 def _true_values(truth: Any, names: list[Any]) -> Array:
+    if isinstance(truth, pd.Series) and not isinstance(truth.index, pd.RangeIndex):
+        truth = truth.to_dict()
     if truth is None or isinstance(truth, Mapping):
         known = dict(truth or {})
         fits = set(known) <= set(names)

@@ -120,6 +120,10 @@ class CurveDisplay(Display):
         X = as_table(X)
         (j,) = find_columns("feature", [feature], column_names(X))
         name = column_names(X)[j]
+        if column(X, j).dtype.kind == "O" and isinstance(column(X, j)[0], str):
+            raise ValueError(
+                f"feature={name!r} holds text. For its levels, use subgroup_prevalence."
+            )
         values = as_numbers(name, as_vector(name, column(X, j)))
         grid = np.unique(values)
         grid = grid if len(grid) <= n_points else np.linspace(grid[0], grid[-1], n_points)

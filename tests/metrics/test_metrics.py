@@ -9,8 +9,9 @@ from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
+from sklearn.svm import LinearSVC
 
-from skrr import ApproximationWarning, RRLogisticRegression
+from skrr import ApproximationWarning, LabelWarning, RRLogisticRegression
 from skrr.datasets import make_survey
 from skrr.designs import (
     Crosswise,
@@ -194,3 +195,12 @@ def test_scorer_finds_the_design():
     )
     with pytest.raises(ValueError, match="finds no design"):
         make_rr_scorer("accuracy")(model, features, y)
+
+
+def test_direction_of_scores():
+    X, y = make_survey(800, Warner(0.9), random_state=0)
+    words, design = np.array(["honest", "cheat"])[y], Warner(0.9)
+    model = LinearSVC().fit(X, words)
+    with pytest.warns(LabelWarning, match="rise with 'cheat'"):
+        expected = rr_roc_auc_score(words, -model.decision_function(X), design, pos_label="cheat")
+    assert make_rr_scorer("roc_auc", design, pos_label="cheat")(model, X, words) == expected > 0.7

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit, softmax
@@ -94,6 +95,8 @@ def test_direct_answers_are_one_plain_fit():
         (RRClassifier(KNeighborsClassifier()), "sample_weight"),
         (RRClassifier(LogisticRegression(), design=Warner(0.8), cv=2), "cv must"),
         (SimulatedSurvey(LogisticRegression()), "has no design"),
+        (SimulatedSurvey(LogisticRegression(), design=Kuk(0.8, 0.2, 3)), "are numbers"),
+        (RRClassifier(RRLogisticRegression(Warner(0.8)), design=Warner(0.8)), "RRClassifier alone"),
     ],
 )
 def test_refusals(model, message):
@@ -145,3 +148,34 @@ def test_simulated_survey_with_counts_orders_and_columns():
         .score(X, y)
         > 0.7
     )
+
+
+def test_weights_under_metadata_routing():
+    X, truth = make_survey(400, coef=[2.0], random_state=0)
+    weights, model = (
+        np.arange(400) % 3,
+        SimulatedSurvey(RRLogisticRegression(Warner(0.9)), random_state=0),
+    )
+    learner = RRClassifier(
+        make_pipeline(StandardScaler(), LogisticRegression()), design=Warner(0.9), random_state=0
+    )
+    plain = learner.fit(X, truth).predict_proba(X)
+    with sklearn.config_context(enable_metadata_routing=True):
+        search = GridSearchCV(model, {}, cv=2).fit(X, truth, sample_weight=weights)
+        assert_allclose(learner.fit(X, truth).predict_proba(X), plain)
+    assert_allclose(
+        search.best_estimator_.estimator_.params_,
+        model.fit(X, truth, sample_weight=weights).estimator_.params_,
+    )
+
+
+def test_simulated_survey_around_a_search_and_with_its_own_design():
+    X, truth = make_survey(600, coef=[3.0], random_state=0)
+    search = GridSearchCV(RRLogisticRegression(Warner(0.9)), {"alpha": [0.001]}, cv=2)
+    assert_allclose(SimulatedSurvey(search, random_state=0).fit(X, truth).epsilon_, np.log(9))
+    model = SimulatedSurvey(LogisticRegression(), design=Warner(0.9), random_state=0).set_params(
+        design__p=0.8
+    )
+    assert_allclose(model.fit(X, truth).epsilon_, np.log(4))
+    with pytest.raises(ValueError, match="true labels"):
+        make_rr_scorer("accuracy", Warner(0.8))(model, X, truth)

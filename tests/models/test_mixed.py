@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 
-from skrr import ApproximationWarning, RRLogisticRegression, RRMixedLogisticRegression
+from skrr import ApproximationWarning, LabelWarning, RRLogisticRegression, RRMixedLogisticRegression
 from skrr.datasets import fetch_student_misconduct
 from skrr.designs import Crosswise, ForcedResponse, Franklin, Kuk, Warner
 from skrr.inference import likelihood_ratio_test, profile_intervals, residuals
@@ -307,7 +307,7 @@ def test_population_average_of_a_rare_trait():
         ({"covariance": "expected"}, {}, "observed"),
         ({"groups": ["person", "item"], "covariance": "robust"}, {}, "single grouping factor"),
         ({"n_points": 0}, {}, "n_points"),
-        ({"n_points": 500}, {}, "limits are"),
+        ({"n_points": 5000}, {}, "limits are"),
     ],
 )
 def test_refusals(options, change, message):
@@ -375,3 +375,10 @@ def test_large_variance_is_not_taken_for_a_runaway():
     value = np.log(on_grid(model.params_, X, Warner(0.8).likelihood(y)).sum(axis=1)).sum()
     assert model.params_[2] > 30
     assert_allclose(model.log_likelihood_, value, atol=0.002)
+
+
+def test_labels_that_change_type_warn():
+    X, y = panel(30, 6)
+    model = RRMixedLogisticRegression(groups="person").fit(X, y)
+    with pytest.warns(LabelWarning, match="every group counts as new"):
+        model.predict(X.astype({"person": str}))

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from skrr import ApproximationWarning, RRLogisticRegression, estimate_prevalence
@@ -142,3 +143,17 @@ def test_a_condition_reaches_the_end_of_a_pipeline():
         **QUIET,
     )
     assert_allclose(piped.draws["estimate"], small_study().draws["estimate"])
+
+
+def test_a_search_gets_the_condition_and_a_series_names_the_truth():
+    search = GridSearchCV(RRLogisticRegression(), {"alpha": [0]}, cv=2)
+    truth = pd.Series({"x0": 1, "intercept": -1})
+    table = simulate(
+        make_survey,
+        search,
+        conditions={"design": [Warner(0.85)]},
+        truth=truth,
+        n_replicates=10,
+        **QUIET,
+    ).table
+    assert_allclose(table["bias"], [0, 0, np.nan, np.nan], atol=0.2)

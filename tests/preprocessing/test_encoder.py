@@ -8,7 +8,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, OneHotEncoder, StandardScaler
 
-from skrr import RRLogisticRegression
+from skrr import DesignWarning, RRLogisticRegression
 from skrr.datasets import make_survey
 from skrr.designs import Crosswise, Direct, ForcedCategory, Franklin, Kuk, Misclassification
 from skrr.preprocessing import DesignEncoder
@@ -136,3 +136,10 @@ def test_forgotten_design_columns_are_refused(design):
 def test_refusals(encoder, change, message):
     with pytest.raises(ValueError, match=message):
         encoder.fit(FRAME.assign(**change))
+
+
+@pytest.mark.filterwarnings("ignore::skrr.IdentificationWarning")
+def test_forgotten_design_columns_in_an_array_warn():
+    X, y = mixed_survey()
+    with pytest.warns(DesignWarning, match='design="columns"'):
+        RRLogisticRegression().fit(DesignEncoder("how", "p").fit_transform(X).to_numpy(), y)
