@@ -61,11 +61,8 @@ table = simulate(
     random_state=0,
     n_jobs=1 if QUICK else -1,
 ).table
-print(
-    table[
-        ["method", "truth", "mean", "sd", "mean_standard_error", "coverage", "n_replicates"]
-    ].round(4)
-)
+columns = ["method", "truth", "mean", "sd", "mean_standard_error", "coverage", "n_replicates"]
+print(table[columns].round(4).to_string())
 
 # %%
 # In many small strata, an estimated prior lowers the error.

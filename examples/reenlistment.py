@@ -60,6 +60,5 @@ table = simulate(
     n_jobs=1 if QUICK else -1,
 ).table.set_index("analysis")
 table["efficiency"] = (table.loc["separate", "sd"] / table["sd"]) ** 2
-print(
-    table[["mean", "sd", "mean_standard_error", "coverage", "efficiency", "n_replicates"]].round(3)
-)
+columns = ["mean", "sd", "mean_standard_error", "coverage", "efficiency", "n_replicates"]
+print(table[columns].round(3).to_string())

@@ -4,6 +4,7 @@ import doctest
 import functools
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -50,10 +51,8 @@ def test_page(page):
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 def test_example(script, monkeypatch, capsys):
     for loader in set(re.findall(r"fetch_\w+", script.read_text())):
-        frame = real(getattr(skrr.datasets, loader)).copy()
-        monkeypatch.setattr(
-            skrr.datasets, loader, functools.partial(Bunch, frame=frame)
-        )  # read once
+        frame = real(getattr(skrr.datasets, loader)).copy()  # read once for all tests
+        monkeypatch.setattr(skrr.datasets, loader, functools.partial(Bunch, frame=frame))
     monkeypatch.setenv("SKRR_QUICK", "1")
     plt.close("all")
     runpy.run_path(str(script), run_name="__main__")
@@ -61,14 +60,9 @@ def test_example(script, monkeypatch, capsys):
     plt.close("all")
 
 
-@pytest.mark.filterwarnings(
-    "ignore::UserWarning"
-)  # a hundredth of the rows may not identify a model
-def test_benchmark(monkeypatch, capsys):
+def test_benchmark(monkeypatch):
     monkeypatch.setenv("SKRR_QUICK", "1")
-    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
-    monkeypatch.setattr(sys, "argv", ["run.py", "--no-peers"])
-    cases = runpy.run_path(str(ROOT / "examples" / "benchmarks" / "run.py"), run_name="__main__")[
-        "CASES"
-    ]
-    assert capsys.readouterr().out.count("; target") == len(cases)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    folder = ROOT / "examples" / "benchmarks"
+    printed = subprocess.check_output([sys.executable, folder / "run.py", "--no-peers"], text=True)
+    assert printed.count("; target") == len(runpy.run_path(str(folder / "cases.py"))["CASES"])

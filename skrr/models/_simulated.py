@@ -91,7 +91,10 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):
         )
         codes, self.classes_ = encode(truth, labels), np.sort(labels)
         if np.ptp(codes[read_weights(params.get("sample_weight"), len(codes)) > 0]) == 0:
-            raise ValueError("y has one class only, so there is nothing to learn or to compare.")
+            raise ValueError(
+                "y has one class only (among the rows whose sample_weight is above 0), so there is "
+                "nothing to learn. Give true labels of two classes or more."
+            )
         if design is None:
             answers = self._answer_by_row(read_design_set(encoded, len(labels)), codes)
         else:
