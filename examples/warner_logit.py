@@ -40,7 +40,9 @@ result = simulate(
 )
 
 # %%
-# Near p = 0.5 with few rows, some fits have huge slopes, which the median shows to be exceptions.
+# Near p = 0.5 with few rows, many fits run away. The mean and the SD leave them out, and the median
+# counts them. The paper's SDs are too large for the direct question, and too small at p = 0.4 with
+# 1,000 rows.
 table = result.table.query("parameter == 'x0'").set_index(["n", "p"])
 table["median"] = result.draws.query("parameter == 'x0'").groupby(["n", "p"])["estimate"].median()
 table["published sd"] = pd.Series(PUBLISHED)
@@ -53,7 +55,6 @@ print(
 _, axes = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 for ax, value in zip(axes, ["mean", "sd"], strict=True):
     SimulationDisplay.from_result(result, "p", value, params=["x0"], ax=ax)
-    ax.set_yscale("log")
 
 # %%
 # The paper concludes that Warner's design always protects better than Corstange's coin. It does

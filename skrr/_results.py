@@ -1,6 +1,7 @@
 """Result objects and tables that several rooms return."""
 
 import html
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -163,6 +164,7 @@ class Summary:
         )
         notes = "".join(f"<p><em>Note:</em> {html.escape(note)}</p>" for note in self.notes)
         table = self._formatted().to_html(border=0)
+        table = re.sub(r"<(td|th)>", r'<\1 style="text-align: right; padding: 0 0.5em">', table)
         return f"<div><h4>{html.escape(self.title)}</h4><p>{facts}</p>{table}{notes}</div>"
 
     def _formatted(self) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Print every speed and memory ratio, and the growth from each size to ten times that size.
 
-    python examples/benchmarks/run.py                  everything; the peers in R take minutes
+    python examples/benchmarks/run.py                  everything; about a quarter of an hour
     python examples/benchmarks/run.py --no-peers mixed the cases whose names contain "mixed"
 
 Each ratio compares two calls that are timed in turn in the same run. SKRR_QUICK only tries each
@@ -21,8 +21,9 @@ from peers import peer_times
 
 def best_times(*calls, seconds):
     """Run the calls in turn for a while, and return the least time of each."""
-    rounds, end = [], time.perf_counter() + seconds
-    while len(rounds) < (2 if seconds else 1) or time.perf_counter() < end:
+    rounds, start = [], time.perf_counter()
+    # A slow first round gets a second one, unless it was too long for a warm-up to matter.
+    while not rounds or time.perf_counter() - start < seconds * (5 if len(rounds) == 1 else 1):
         rounds.append([_time(call) for call in calls])
     return np.min(rounds, axis=0)
 

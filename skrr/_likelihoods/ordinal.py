@@ -14,7 +14,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from skrr._likelihoods.base import IndexLikelihood, RowTerms, as_slice
 from skrr._likelihoods.binary import TINY
@@ -92,7 +91,8 @@ class OrdinalLikelihood(IndexLikelihood):
         scores = (terms.score[:, None] * own).reshape(self.own.size, -1)
         bends = (terms.information[:, None] * own).reshape(self.own.size, -1) * weights
         total, weighted = terms.score.sum(axis=0), scores * weights
-        within = block_diag(*(bends @ own.T).reshape(len(self.own), len(own), len(own)))
+        cuts = np.arange(self.own.size) // max(len(own), 1)
+        within = np.tile(bends @ own.T, len(self.own)) * (cuts[:, None] == cuts)
         across = (weighted * total - bends) @ shared.T
         common = (shared * (weights * (total**2 - terms.information.sum(axis=0)))) @ shared.T
         score = np.concatenate([weighted.sum(axis=1), shared @ (weights * total)])

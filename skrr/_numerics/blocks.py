@@ -77,8 +77,8 @@ class Features:
             (sums,) = block_sum(lambda rows: [values[rows].T @ weights[rows]], self.blocks)
             self.shift[1:] = sums / self.total
         self.gram = block_sum(self._survey, self.blocks)[0] / self.total
-        # A column that varies by rounding alone is constant.
-        constant = self.span < 1e-14 * np.abs(self.shift)
+        # A column is constant if it varies by rounding alone, or by too little to be squared.
+        constant = self.span < np.maximum(1e-14 * np.abs(self.shift), 1e-100)
         self.gram[constant] = self.gram[:, constant] = 0
 
     def block(self, rows: slice) -> Array:
@@ -109,7 +109,7 @@ class Features:
         return codes[1:]
 
     def _survey(self, rows: slice) -> list[Array]:
-        block = self.block(rows)
+        block, weights = self.block(rows), self.weights[rows]
         self.span = np.maximum(self.span, np.maximum(block.max(axis=1), -block.min(axis=1)))
-        root = block * np.sqrt(self.weights[rows])
+        root = block if (weights == 1).all() else block * np.sqrt(weights)
         return [root @ root.T]

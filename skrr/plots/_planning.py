@@ -201,11 +201,9 @@ class SimulationDisplay(Display):
             if name not in table["parameter"].tolist():
                 raise ValueError(f"params names {name!r}, which is no parameter of the simulation.")
         table = table if params is None else table[table["parameter"].isin(params)]
-        others = [
-            name
-            for name in result.conditions
-            if name != x and table[name].astype(str).nunique() > 1
-        ]
+        # A condition that is constant, or that follows from x, does not start a new line.
+        at_each_x = table[list(result.conditions)].astype(str).groupby(x).nunique()
+        others = at_each_x.columns[at_each_x.max() > 1]
         lines = [
             ", ".join([str(row["parameter"]), *(f"{k} = {row[k]}" for k in others)])
             for _, row in table.iterrows()

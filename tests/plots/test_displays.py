@@ -8,10 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skrr import plots
+from skrr import RRLogisticRegression, plots
+from skrr.datasets import make_survey
 from skrr.designs import Triangular, Warner
 from skrr.inference import brant_test, residuals
-from skrr.planning import power
+from skrr.planning import power, simulate
 from tests.estimators import CASES
 from tests.planning.test_simulate import small_study
 
@@ -93,3 +94,16 @@ def test_matplotlib_is_needed_only_to_draw():
         'pip install ".[plot]"'
         in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     )
+
+
+def test_a_condition_that_follows_from_x_starts_no_line():
+    result = simulate(
+        lambda n, p, random_state: make_survey(n, Warner(p), coef=[1], random_state=random_state),
+        RRLogisticRegression(Warner(0.9)),
+        conditions=[{"n": n, "p": p, "design__p": p} for n in (500, 900) for p in (0.9, 1.0)],
+        n_replicates=2,
+        random_state=0,
+        progress=False,
+    )
+    table = plots.SimulationDisplay.from_result(result, "p", params=["x0"]).table
+    assert table["line"].tolist() == ["x0, n = 500"] * 2 + ["x0, n = 900"] * 2
