@@ -1,6 +1,6 @@
 """Print every speed and memory ratio, and the growth from each size to ten times that size.
 
-    python examples/benchmarks/run.py                  everything; about a quarter of an hour
+    python examples/benchmarks/run.py                  everything; about ten minutes
     python examples/benchmarks/run.py --no-peers mixed the cases whose names contain "mixed"
 
 Each ratio compares two calls that are timed in turn in the same run. SKRR_QUICK only tries each
