@@ -111,11 +111,7 @@ def ordered_categories(
                 "categories, or an ordered Categorical, to set the order.",
                 LabelWarning,
             )
-    if len(found) > MAX_CLASSES:
-        raise ValueError(
-            f"{name} has {len(found):,} classes, and the limit is {MAX_CLASSES}. Merge classes, "
-            "or treat the outcome as a number."
-        )
+    _check_classes(len(found), name)
     if len(found) != (n_classes or max(len(found), 2)):
         raise ValueError(
             f"There should be {n_classes or 'at least 2'} classes, but {name} has {len(found)} "
@@ -197,11 +193,21 @@ def _spellings(y: Array, name: str) -> dict[Hashable, Any]:
             f"Unknown label type: continuous. {name} must hold classes; got {listing(labels, 4)}. "
             "Only a Franklin design has continuous answers, and proportions need trials."
         )
+    if len(labels) > 1000 * MAX_CLASSES:  # too many to be spellings, and slow to compare
+        _check_classes(len(labels), name)
     spellings: dict[Hashable, Any] = {}
     for label in labels:
         key = _key(label)
         spellings[key] = str(key) if key in spellings else label
     return spellings
+
+
+def _check_classes(count: int, name: str) -> None:
+    if count > MAX_CLASSES:
+        raise ValueError(
+            f"{name} has {count:,} classes, and the limit is {MAX_CLASSES}. Merge classes, or "
+            "treat the outcome as a number."
+        )
 
 
 def _positions(labels: list[Any], categories: list[Any]) -> Array:

@@ -10,6 +10,16 @@ from skrr._numerics.random import generator
 from skrr._typing import Array, Data, Seed
 from skrr.designs._base import Design, DiscreteDesign, as_codes
 
+_MAX_CLASSES = 1000
+
+
+def _check_size(name: str, n_classes: int) -> None:
+    if n_classes > _MAX_CLASSES:
+        raise ValueError(
+            f"{name} would make {n_classes:,} classes, and a design's limit is {_MAX_CLASSES:,}: "
+            "it holds a matrix of classes by answers. Merge classes."
+        )
+
 
 @dataclass(frozen=True)
 class Direct(DiscreteDesign):
@@ -22,7 +32,9 @@ class Direct(DiscreteDesign):
 
     def likelihood(self, answers: Data) -> Array:
         codes = as_codes("answers", answers, None)
-        return (codes[:, None] == np.arange(codes.max(initial=1) + 1)).astype(float)
+        n_classes = int(codes.max(initial=1)) + 1
+        _check_size("The largest of the answers", n_classes)
+        return np.eye(n_classes)[codes]
 
     def randomize(self, truth: Data, random_state: Seed = None) -> Array:
         generator(random_state)  # nothing is drawn, but a bad seed is still an error
@@ -55,6 +67,7 @@ class ForcedCategory(DiscreteDesign):
                 "ForcedCategory's probabilities must list one chance for each of at least two "
                 f"classes; got {self.probabilities!r}."
             )
+        _check_size("ForcedCategory's probabilities", len(self.probabilities))
         for chance in self.probabilities:
             check_probability("Each of ForcedCategory's probabilities", chance)
         object.__setattr__(self, "probabilities", tuple(map(float, self.probabilities)))
@@ -98,6 +111,7 @@ class KRandomizedResponse(DiscreteDesign):
     def __post_init__(self) -> None:
         check_number("KRandomizedResponse's epsilon", self.epsilon, positive=True)
         check_count("KRandomizedResponse's n_classes", self.n_classes, least=2)
+        _check_size("KRandomizedResponse's n_classes", self.n_classes)
         object.__setattr__(self, "epsilon", float(self.epsilon))
         self._check_informative()
 
