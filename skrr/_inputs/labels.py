@@ -99,10 +99,8 @@ def ordered_categories(
         found = labels.tolist()
     else:
         found = _in_order(list(_spellings(y, name).values()))
-        if any(set(map(_key, found)) <= set(pair) for pair in _NO_AND_YES) and n_classes in (
-            2,
-            None,
-        ):
+        is_yes_no = any(set(map(_key, found)) <= set(pair) for pair in _NO_AND_YES)
+        if is_yes_no and n_classes in (2, None):
             return binary_categories(y, None, name)
         found = _complete(found, n_classes)
         if order_matters and isinstance(found[0], str) and len(found) <= MAX_CLASSES:

@@ -208,15 +208,19 @@ class DesignList(RowDesigns):
         return result
 
 
-def check_design(design: Any, *, columns: bool = True) -> Design | None:
+def check_design(design: Any) -> Design | None:
     """Return the design object, or None for ``"columns"``."""
+    if isinstance(design, str) and design == "columns":
+        return None
+    return as_design(design, also=', "columns" after a DesignEncoder,')
+
+
+def as_design(design: Any, *, also: str = "") -> Design:
+    """Return the design object. `also` tells the error what else the caller would accept."""
     if design is None:
         return Direct()
     if isinstance(design, Design):
         return design
-    if columns and isinstance(design, str) and design == "columns":
-        return None
-    also = ', "columns" after a DesignEncoder,' if columns else ""
     raise ValueError(
         f"design must be a design such as skrr.designs.Warner(0.7){also} or None for direct "
         f"answers; got {design!r}."
@@ -239,8 +243,7 @@ def distinct_designs(design: Data, n: int) -> tuple[list[Design], Array]:
     by_identity: dict[int, int] = {}
     for item in design:
         if id(item) not in by_identity:
-            checked = check_design(item, columns=False)
-            by_identity[id(item)] = distinct.setdefault(checked, len(distinct))
+            by_identity[id(item)] = distinct.setdefault(as_design(item), len(distinct))
     return list(distinct), np.array([by_identity[id(item)] for item in design])[codes]
 
 

@@ -91,7 +91,7 @@ class OrdinalLikelihood(IndexLikelihood):
         scores = (terms.score[:, None] * own).reshape(self.own.size, -1)
         bends = (terms.information[:, None] * own).reshape(self.own.size, -1) * weights
         total, weighted = terms.score.sum(axis=0), scores * weights
-        cuts = np.arange(self.own.size) // max(len(own), 1)
+        cuts = np.arange(self.own.size) // len(own)
         within = np.tile(bends @ own.T, len(self.own)) * (cuts[:, None] == cuts)
         across = (weighted * total - bends) @ shared.T
         common = (shared * (weights * (total**2 - terms.information.sum(axis=0)))) @ shared.T

@@ -25,7 +25,7 @@ def maximize(objective: Objective, coordinates: Coordinates, starts: Sequence[Ar
     in favour of where the first climb led.
     """
     first = climb(objective, coordinates, warm_start(objective, coordinates, starts[0]))
-    if objective.concave or coordinates.n_free == 0 or not _is_doubtful(objective, first):
+    if objective.concave or coordinates.n_free == 0 or not is_doubtful(objective, first):
         return first
     work = objective.n_rows * (coordinates.n_free + 10) ** 2 + coordinates.n_free**3
     ends, steps_left = [first], min(_RESTART_STEPS, _RESTART_WORK / work)
@@ -49,10 +49,11 @@ def warm_start(objective: Objective, coordinates: Coordinates, start: Array) -> 
     if subsample is None:
         return start
     rough = climb(subsample, coordinates, warm_start(subsample, coordinates, start), ROUGH)
-    return start if _is_doubtful(subsample, rough) else rough.params
+    return start if is_doubtful(subsample, rough) else rough.params
 
 
-def _is_doubtful(objective: Objective, maximum: Maximum) -> bool:
+def is_doubtful(objective: Objective, maximum: Maximum) -> bool:
+    """Tell whether a climb ran away, or ended where another start might do better."""
     rows = min(objective.total, objective.n_rows)
     return not maximum.converged or bool((maximum.curvatures * rows < _DOUBTFUL_INFORMATION).any())
 

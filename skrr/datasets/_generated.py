@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import check_count, check_number
-from skrr._inputs.row_designs import check_design
+from skrr._inputs.row_designs import as_design
 from skrr._inputs.vectors import as_numbers, as_vector
 from skrr._numerics.links import get_link
 from skrr._numerics.random import generator
@@ -173,7 +173,6 @@ def _features(n_samples: int, coef: Data, rng: np.random.Generator) -> tuple[Arr
 def _survey(
     X: Data, truth: Array, design: Design | None, return_truth: bool, rng: np.random.Generator
 ) -> tuple[Data, ...]:
-    checked = check_design(design, columns=False)
-    assert checked is not None
+    checked = as_design(design)
     answers = checked.randomize(truth, rng)
     return (X, answers, truth) if return_truth else (X, answers)

@@ -258,7 +258,8 @@ def brant_test(
     chances /= chances.sum(axis=1, keepdims=True)
     resampler = Resampler(survey, chances, link, kept, thresholds, slopes, bootstrap, probabilities)
     options = {"random_state": random_state, "n_jobs": n_jobs, "progress": progress}
-    return replace(result, bootstrap=_brant_bootstrap.bootstrap(resampler, n_bootstrap, **options))
+    drawn = _brant_bootstrap.bootstrap(resampler, features, n_bootstrap, **options)
+    return replace(result, bootstrap=drawn)
 
 
 def _spread_runaways(fits: CutFits) -> CutFits:

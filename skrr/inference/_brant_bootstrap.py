@@ -63,24 +63,17 @@ class Resampler:
     probabilities: str
 
     def measure(
-        self, survey: Survey, thresholds: Array, slopes: Array
+        self, survey: Survey, features: Features, thresholds: Array, slopes: Array
     ) -> list[tuple[float, Array]] | None:
         """Return the statistics of a survey, given its proportional fit."""
-        cuts = Cuts(
-            survey,
-            Features(survey.table.values, survey.weights),
-            self.link,
-            self.kept,
-            thresholds,
-            slopes,
-        )
+        cuts = Cuts(survey, features, self.link, self.kept, thresholds, slopes)
         fits = cuts.one_step() if self.method == "one-step" else cuts.fit(self.probabilities)
         return None if fits.unbounded.any() else statistics(fits, slopes[self.kept])
 
 
-def bootstrap(resampler: Resampler, n: int, **options: Any) -> BrantBootstrap:
+def bootstrap(resampler: Resampler, features: Features, n: int, **options: Any) -> BrantBootstrap:
     """Draw n surveys from the proportional fit, and place the observed one among them."""
-    observed = resampler.measure(resampler.survey, resampler.thresholds, resampler.slopes)
+    observed = resampler.measure(resampler.survey, features, resampler.thresholds, resampler.slopes)
     if observed is None:
         raise ValueError(
             'bootstrap="iterated" needs finite separate fits, but a cut is separated. Use '
@@ -128,7 +121,7 @@ def _draw(resampler: Resampler, rng: np.random.Generator) -> list[tuple[float, A
     thresholds, slopes = np.split(problem.uncentering @ maximum.params, [n_cuts])
     if not maximum.converged or (np.diff(thresholds) <= 0).any():
         return None
-    return resampler.measure(survey, thresholds, slopes)
+    return resampler.measure(survey, features, thresholds, slopes)
 
 
 def _distances(estimates: Array) -> Array:

@@ -11,6 +11,7 @@ from skrr._checks import listing
 from skrr._inputs.columns import find_columns
 from skrr._numerics.covariance import invert
 from skrr._numerics.newton import climb
+from skrr._numerics.search import is_doubtful
 from skrr._results import normal_quantile
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, warn
@@ -139,8 +140,7 @@ class _Profile:
             ends = []
             for start in self._starts(value):
                 ends.append(climb(fixed.objective, fixed.coordinates, start))
-                rows = min(fixed.objective.total, fixed.objective.n_rows)
-                if ends[-1].converged and (ends[-1].curvatures * rows > 2).all():
+                if not is_doubtful(fixed.objective, ends[-1]):
                     break
             best = max(ends, key=lambda end: end.value)
             fall = float(np.sqrt(np.clip(2 * (self.top - best.value), 0, 1e6)))

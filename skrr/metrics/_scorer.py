@@ -133,13 +133,10 @@ class RRScorer:
         found = estimator.predict_proba(X)
         if categories is None or found.shape[1] >= len(categories):
             return found
-        aligned, labels = (
-            np.zeros((len(found), len(categories))),
-            as_vector("categories", categories),
-        )
-        aligned[:, np.searchsorted(np.sort(labels), estimator.classes_)] = (
-            found  # a fold lacked a class
-        )
+        # A fold lacked a class.
+        labels = np.sort(as_vector("categories", categories))
+        aligned = np.zeros((len(found), len(labels)))
+        aligned[:, np.searchsorted(labels, estimator.classes_)] = found
         return aligned
 
     def _find_design(self, estimator: Any, X: Data) -> Any:

@@ -243,10 +243,13 @@ class MulticlassModel(AnswerModel):
 
     categories: Data
     _is_ordinal: ClassVar[bool] = False
+    #: Whether the features are left as they are, for another estimator to check.
+    _keeps_raw_features: ClassVar[bool] = False
 
-    @abstractmethod
     def _split(self, X: Data, n_classes: int, reset: bool) -> Table:
         """Check X and split it, given the number of classes."""
+        designs, raw = [check_design(self.design)], self._keeps_raw_features
+        return read_table(self, X, reset=reset, designs=designs, n_classes=n_classes, raw=raw)
 
     def _read_table(self, X: Data, reset: bool = False) -> Table:
         return self._split(X, len(self._categories), reset)

@@ -1,7 +1,7 @@
 """Any probabilistic classifier, trained on the truth from randomized answers."""
 
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import MetaEstimatorMixin
@@ -11,9 +11,8 @@ from sklearn.utils.validation import has_fit_parameter
 
 from skrr._checks import check_count
 from skrr._inputs.pipelines import unwrap
-from skrr._inputs.row_designs import check_design
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import Table, read_table
+from skrr._inputs.tables import Table
 from skrr._numerics.random import generator
 from skrr._typing import Array, Data, Seed
 from skrr.designs import Design
@@ -73,6 +72,8 @@ class RRClassifier(MetaEstimatorMixin, MulticlassModel):
     >>> bool((model.predict(X) == truth).mean() > 0.8)
     True
     """
+
+    _keeps_raw_features: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -175,10 +176,6 @@ class RRClassifier(MetaEstimatorMixin, MulticlassModel):
                 "the rows of weight zero."
             )
         return folds
-
-    def _split(self, X: Data, n_classes: int, reset: bool) -> Table:
-        designs = [check_design(self.design)]
-        return read_table(self, X, reset=reset, designs=designs, n_classes=n_classes, raw=True)
 
     def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
         return truth_proba(self.estimator_, table.values, self._offsets)

@@ -192,10 +192,8 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
                 raise ValueError('covariance="observed" needs more rows than parameters for "ols".')
             self._error_kind = "one residual variance"
             return covariance * max(-2 * self.log_likelihood_, 0) / df
-        assert isinstance(problem.likelihood, LeastSquares)
         logits, precisions = self._logits(survey)
-        features = problem.likelihood.features
-        noise = LeastSquares(features, problem.layout, logits, precisions**-0.5, np.eye(1))
+        noise = LeastSquares(problem.features, problem.layout, logits, precisions**-0.5, np.eye(1))
         self._error_kind = "binomial variance of each logit"
         return transform(covariance, noise.evaluate(maximum.params).information)
 

@@ -290,9 +290,12 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
         is_nested = nests_by_quadrature(factors, survey.weights, self.n_points)
         return mixed_problem(fixed, factors, names, n_points, is_nested) if factors else fixed
 
+    def _root_sizes(self) -> list[int]:
+        return [len(m) * (len(m) + 1) // 2 for m in self._maps]
+
     def _roots(self, linear: Array) -> list[Array]:
         """Return the roots of the covariances, for standardised columns."""
-        ends = self._n_fixed + np.cumsum([0] + [len(m) * (len(m) + 1) // 2 for m in self._maps])
+        ends = self._n_fixed + np.cumsum([0, *self._root_sizes()])
         return [triangle(linear[first:last]) for first, last in pairwise(ends)]
 
     def _raw_roots(self, linear: Array) -> list[Array]:
@@ -316,7 +319,7 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
     def _range(self, position: int) -> tuple[float, float] | None:
         if position < self._n_fixed:
             return -np.inf, np.inf
-        sizes = [len(m) * (len(m) + 1) // 2 for m in self._maps]
+        sizes = self._root_sizes()
         return (0.0, np.inf) if np.repeat(sizes, sizes)[position - self._n_fixed] == 1 else None
 
     def _wald_columns(self, confidence_level: float) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from skrr._checks import check_count, listing
+from skrr._checks import listing
 from skrr._inputs.columns import find_columns
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
@@ -108,7 +108,6 @@ def points_to_try(n_points: int | None, factors: list[Factor], is_nested: bool) 
         points = [k for k in _POINTS if k**q <= _MAX_NODES / 2]
         points = points[2:] if q == 1 else points[1:] if q < 5 else points
     else:
-        check_count("n_points", n_points)
         points = [n_points] if n_points <= _MAX_POINTS and n_points**q <= _MAX_NODES else []
     if len(points) < (2 if n_points is None else 1):
         raise ValueError(

@@ -7,9 +7,8 @@ import numpy as np
 from sklearn.utils import Tags
 
 from skrr._checks import check_number, listing, n_rows
-from skrr._inputs.row_designs import check_design
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import Table, read_table
+from skrr._inputs.tables import Table
 from skrr._likelihoods.ordinal import (
     OrdinalLikelihood,
     class_probabilities,
@@ -152,10 +151,6 @@ class RROrdinalRegression(MulticlassModel, ParametricModel):
     def _cut_names(self) -> list[str]:
         labels = self._categories.tolist()
         return [f"{lower}|{upper}" for lower, upper in pairwise(labels)]
-
-    def _split(self, X: Data, n_classes: int, reset: bool) -> Table:
-        designs = [check_design(self.design)]
-        return read_table(self, X, reset=reset, designs=designs, n_classes=n_classes)
 
     def _problem(self, survey: Survey) -> Problem:
         check_number("alpha", self.alpha)

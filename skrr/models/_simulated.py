@@ -14,7 +14,7 @@ from skrr._inputs.columns import as_table
 from skrr._inputs.design_columns import design_in_columns, read_design_set
 from skrr._inputs.labels import declared_order, encode, read_categories, read_target
 from skrr._inputs.pipelines import unwrap
-from skrr._inputs.row_designs import DesignColumns, check_design
+from skrr._inputs.row_designs import DesignColumns, as_design, check_design
 from skrr._inputs.vectors import read_weights
 from skrr._numerics.random import draw_categories, private_uniforms
 from skrr._typing import Array, Data, Seed
@@ -79,7 +79,7 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):
         design = self._design(inner)
         encoded = None if design is not None else self._encoded(X, y)
         example = design or design_in_columns(encoded)
-        is_coded = example._n_classes not in (None, example._n_answers)  # answers are numbers
+        is_coded = _answers_are_numbers(example)
         labels = read_categories(
             y,
             truth,
@@ -209,12 +209,8 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):
             raise ValueError(f"{name} has no design. Give SimulatedSurvey one.")
         if self.design is None:
             return check_design(inner.design)
-        design = check_design(self.design, columns=False)
-        assert design is not None
-        if (
-            design._n_classes not in (None, design._n_answers)
-            and getattr(inner, "design", None) is None
-        ):
+        design = as_design(self.design)
+        if _answers_are_numbers(design) and getattr(inner, "design", None) is None:
             raise ValueError(
                 f"The answers of {design} are numbers, which {name} would take for classes. Wrap "
                 "it in an RRClassifier with that design."
@@ -232,3 +228,7 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):
         self.epsilon_ = designs.epsilon
         chances = designs.chances(slice(None))[:, codes, np.arange(len(codes))].T
         return draw_categories(chances, private_uniforms(len(codes), self.random_state))
+
+
+def _answers_are_numbers(design: Design) -> bool:
+    return design._n_classes not in (None, design._n_answers)

@@ -132,7 +132,7 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         self._choose_method(survey, trials is not None)
         rows, problem, maximum = self._solve(survey)
         self._store(problem, maximum, rows, "expected")
-        self._store_residuals(rows, problem)
+        self._store_residuals(rows)
         self._store_binomial(survey)
         if self._on_logits:
             self._warn_of_few_trials(rows, "iterated")
@@ -282,10 +282,7 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
             problem = self._problem(survey)
         maximum = problem.solve()
         if self.method_ == "iterated" and maximum.converged and len(self._outcomes) > 1:
-            assert isinstance(problem.likelihood, Binomial)
-            equations = EstimatingEquations(
-                problem.likelihood.features, problem.layout, counts(survey)
-            )
+            equations = EstimatingEquations(problem.features, problem.layout, counts(survey))
             residual_precision(equations.residual_covariance(maximum.params), self._outcomes)
             problem = replace(problem, likelihood=equations, objective=equations)
             maximum = climb(equations, problem.coordinates, maximum.params)
@@ -330,7 +327,7 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
             likelihood, names, [start], restrictions=restrictions if applies else None
         )
 
-    def _store_residuals(self, rows: Survey, problem: Problem) -> None:
+    def _store_residuals(self, rows: Survey) -> None:
         self.residual_df_ = round(rows.weights.sum()) * len(self._outcomes) - self._n_free
         eta = self._predictors(rows.table)
         if self._on_logits:

@@ -52,11 +52,7 @@ class Replicate:
                 else:
                     fitted = self.fit(*data, **keywords)
                 result = fitted if self.collect is None else self.collect(fitted, *data)
-            except (
-                ValueError,
-                ArithmeticError,
-                RuntimeError,
-            ) as error:  # a bug's TypeError must surface
+            except (ValueError, ArithmeticError, RuntimeError) as error:  # not a bug's TypeError
                 return Draw(
                     [], np.empty((0, len(FIELDS))), "failed", f"{type(error).__name__}: {error}"
                 )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from skrr._checks import check_choice, check_number, check_probability
-from skrr._inputs.row_designs import check_design
+from skrr._inputs.row_designs import as_design
 from skrr._typing import Array, Data
 from skrr.designs import Design
 from skrr.designs._base import class_shares
@@ -167,13 +167,6 @@ def unit_variances(design: Design, prevalence: Data, method: str) -> Array:
             f'{design} lacks. Give them, or use distributions and method="ml".'
         )
     return np.maximum(np.diag(covariance), 0)
-
-
-def as_design(design: Any) -> Design:
-    """Return a design object, with None for direct answers."""
-    checked = check_design(design, columns=False)
-    assert checked is not None
-    return checked
 
 
 def _per_group(name: str, value: Any, n_groups: int) -> list[Any]:

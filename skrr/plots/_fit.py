@@ -125,9 +125,10 @@ class ObservedExpectedDisplay(Display):
         """
         check_count("n_groups", n_groups)
         estimator, survey = read_one_outcome(model, X, y, sample_weight, "ObservedExpectedDisplay")
-        counts = row_counts(estimator, survey.counted())
+        counted = survey.counted()
+        counts = row_counts(estimator, counted)
         if by is None:
-            codes = similar_rows(counts.means()[1], survey.counted().weights, n_groups)
+            codes = similar_rows(counts.means()[1], counted.weights, n_groups)
             labels = np.arange(1, codes.max() + 2)
         else:
             codes, labels = read_subgroups(X, by, len(survey.table))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,12 +27,12 @@ class Sample:
     clusters: Array | None
     sampling: bool
 
-    @property
+    @cached_property
     def rows(self) -> RowDesigns:
         """The design of each row."""
         return listed_designs(self.designs, self.arms, self.n_classes)
 
-    @property
+    @cached_property
     def mix(self) -> Mix:
         """The designs in use."""
         totals = np.bincount(self.arms, self.weights, len(self.designs))
