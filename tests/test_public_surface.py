@@ -139,6 +139,14 @@ def test_docstrings_match_signatures(name):
             ]
 
 
+@pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isclass(PUBLIC[name])])
+def test_classes_show_their_source_and_pickle_by_their_public_name(name):
+    member = PUBLIC[name]
+    assert f"class {member.__name__}" in inspect.getsource(member)
+    for protocol in range(2, pickle.HIGHEST_PROTOCOL + 1):
+        assert PublicOnly(io.BytesIO(pickle.dumps(member, protocol))).load() is member
+
+
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         assert not module.startswith("skrr") or f"{module}.{name}" in PUBLIC
