@@ -10,16 +10,16 @@ from skrr._warnings import (
     IdentificationWarning,
     LabelWarning,
 )
-from skrr.models._bivariate import BivariateLogit
-from skrr.models._classifier import RRClassifier
-from skrr.models._composite import RRCompositeRegression
-from skrr.models._cook_gross_range import CookGrossRange, cook_gross_range
-from skrr.models._grouped import GroupedLogit
-from skrr.models._logistic import RRLogisticRegression
-from skrr.models._mixed import RRMixedLogisticRegression
-from skrr.models._ordinal import RROrdinalRegression
-from skrr.models._simulated import SimulatedSurvey
-from skrr.models._sur import DependentLogitSUR
+from skrr.models._categorical.ordinal import RROrdinalRegression
+from skrr.models._dependent.bivariate import BivariateLogit
+from skrr.models._dependent.cook_gross_range import CookGrossRange, cook_gross_range
+from skrr.models._dependent.sur import DependentLogitSUR
+from skrr.models._mixed.estimator import RRMixedLogisticRegression
+from skrr.models._wrappers.classifier import RRClassifier
+from skrr.models._wrappers.simulated import SimulatedSurvey
+from skrr.models._yes_no.composite import RRCompositeRegression
+from skrr.models._yes_no.grouped import GroupedLogit
+from skrr.models._yes_no.logistic import RRLogisticRegression
 from skrr.prevalence import estimate_prevalence
 
 __version__ = "0.1.0"

@@ -173,7 +173,7 @@ def test_imports_point_down():
         ["inference", "metrics"],
         ["models", "prevalence", "preprocessing"],
     ]
-    rooms += [["_likelihoods", "_inputs"], ["designs", "_numerics"]]
+    rooms += [["_fitting"], ["_likelihoods", "_inputs"], ["designs", "_numerics"]]
     depth = {room: level for level, names in enumerate(rooms) for room in names}
     package = Path(skrr.__file__).parent
     for path in package.glob("*/**/*.py"):

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from skrr._checks import check_choice, check_count, listing
+from skrr._fitting.problem import check_size
 from skrr._inputs.columns import find_columns
 from skrr._inputs.survey import Survey
 from skrr._inputs.vectors import read_clusters
@@ -22,8 +23,7 @@ from skrr.inference import _brant_bootstrap
 from skrr.inference._brant_bootstrap import BrantBootstrap, Resampler
 from skrr.inference._brant_fits import CutFits, Cuts, deltas, differences
 from skrr.inference._fitted import fitted, refit_problem
-from skrr.models._ordinal import RROrdinalRegression
-from skrr.models._problem import check_size
+from skrr.models._categorical.ordinal import RROrdinalRegression
 
 _REMEDY = "Use likelihood_ratio_test against a model with free_slopes."
 

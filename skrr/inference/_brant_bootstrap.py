@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skrr._fitting.problem import Problem
 from skrr._inputs.survey import Survey
 from skrr._likelihoods.ordinal import OrdinalLikelihood, ordinal_layout
 from skrr._numerics.blocks import Features
@@ -16,7 +17,6 @@ from skrr._numerics.replicates import replicate
 from skrr._typing import Array
 from skrr._warnings import ApproximationWarning, warn
 from skrr.inference._brant_fits import Cuts, statistics
-from skrr.models._problem import Problem
 
 _TESTS = ["omnibus", "directed"]
 

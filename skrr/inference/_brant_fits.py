@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from skrr._fitting.problem import Problem
 from skrr._inputs.survey import Survey
 from skrr._likelihoods.binary import TINY, BinaryLikelihood
 from skrr._likelihoods.layout import Layout
@@ -22,7 +23,6 @@ from skrr._numerics.covariance import invert, score_covariance, transform, wald_
 from skrr._numerics.links import Link
 from skrr._numerics.newton import climb
 from skrr._typing import Array
-from skrr.models._problem import Problem
 
 
 class CutFits(NamedTuple):

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skrr._fitting.problem import Problem
 from skrr._inputs.pipelines import unwrap
 from skrr._inputs.survey import Survey
 from skrr._typing import Array, Data
 from skrr.models._parametric import ParametricModel
-from skrr.models._problem import Problem
 
 
 def fitted(model: Any, X: Data = None) -> tuple[Any, Data]:

@@ -11,7 +11,7 @@ from skrr._inputs.survey import Survey
 from skrr._inputs.vectors import distinct_rows
 from skrr._typing import Array, Data
 from skrr.inference._fitted import fitted
-from skrr.models._mixed import RRMixedLogisticRegression
+from skrr.models._mixed.estimator import RRMixedLogisticRegression
 from skrr.models._proportions import ProportionsModel
 
 

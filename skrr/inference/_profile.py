@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import optimize
 
 from skrr._checks import listing
+from skrr._fitting.problem import Problem
 from skrr._inputs.columns import find_columns
 from skrr._numerics.covariance import invert
 from skrr._numerics.newton import climb
@@ -16,7 +17,6 @@ from skrr._results import normal_quantile
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, warn
 from skrr.inference._fitted import fitted, refit_problem, require_independent_rows
-from skrr.models._problem import Problem
 from skrr.models._proportions import ProportionsModel
 
 # A side that is still inside after its predictor has moved this far is open.

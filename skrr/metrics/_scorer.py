@@ -16,8 +16,8 @@ from skrr._typing import Data
 from skrr.designs import Design, Direct
 from skrr.metrics._estimates import rr_accuracy_score, rr_brier_score, rr_log_loss, rr_roc_auc_score
 from skrr.models._answers import AnswerModel
-from skrr.models._composite import RRCompositeRegression
-from skrr.models._simulated import SimulatedSurvey
+from skrr.models._wrappers.simulated import SimulatedSurvey
+from skrr.models._yes_no.composite import RRCompositeRegression
 from skrr.preprocessing import DesignEncoder
 
 _METRICS: dict[str, tuple[Any, int]] = {

@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import check_choice, listing
+from skrr._fitting.problem import Problem, read_restrictions
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._inputs.vectors import read_clusters, scale_weights
@@ -28,7 +29,6 @@ from skrr._numerics.newton import Maximum
 from skrr._results import WALD_COLUMNS, Summary, wald_columns
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning, warn
-from skrr.models._problem import Problem, read_restrictions
 
 
 class ParametricModel(BaseEstimator, ABC):

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from skrr._checks import check_choice, check_flag, check_number
+from skrr._fitting.problem import Problem, parameter_names
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._likelihoods.binary import BinaryLikelihood
@@ -18,7 +19,6 @@ from skrr._typing import Array, Data
 from skrr.designs import Design
 from skrr.models._answers import YesNoModel, rough_shares
 from skrr.models._parametric import ParametricModel
-from skrr.models._problem import Problem, parameter_names
 
 
 class RRLogisticRegression(YesNoModel, ParametricModel):

@@ -9,6 +9,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import check_choice, listing
+from skrr._fitting.problem import (
+    Problem,
+    Restrictions,
+    check_size,
+    parameter_names,
+    restrictions_argument,
+)
 from skrr._inputs.columns import as_table
 from skrr._inputs.design_columns import count_design_sets
 from skrr._inputs.labels import read_categories, read_target
@@ -26,13 +33,6 @@ from skrr._typing import Array, Columns, Data
 from skrr._warnings import BoundaryWarning
 from skrr.models._answers import DesignParameters, describe_design, rough_shares
 from skrr.models._parametric import ParametricModel
-from skrr.models._problem import (
-    Problem,
-    Restrictions,
-    check_size,
-    parameter_names,
-    restrictions_argument,
-)
 
 
 class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):

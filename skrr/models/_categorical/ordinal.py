@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils import Tags
 
 from skrr._checks import check_number, listing, n_rows
+from skrr._fitting.problem import Problem, check_size
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._likelihoods.ordinal import (
@@ -23,7 +24,6 @@ from skrr._warnings import ApproximationWarning, BoundaryWarning, warn
 from skrr.designs import Design
 from skrr.models._answers import MulticlassModel, describe_design, rough_shares
 from skrr.models._parametric import ParametricModel
-from skrr.models._problem import Problem, check_size
 
 
 class RROrdinalRegression(MulticlassModel, ParametricModel):

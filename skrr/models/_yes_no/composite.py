@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from skrr._checks import check_choice, check_flag
+from skrr._fitting.problem import Problem, check_size, parameter_names
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._likelihoods.composite import (
@@ -25,7 +26,6 @@ from skrr._warnings import IdentificationWarning
 from skrr.designs import Design
 from skrr.models._answers import YesNoModel, rough_shares
 from skrr.models._parametric import ParametricModel
-from skrr.models._problem import Problem, check_size, parameter_names
 
 _IDENTIFYING_DESIGNS = {
     "self-protective": "two arms with different chances, such as Warner(0.8) and Warner(0.2)",

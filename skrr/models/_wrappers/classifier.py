@@ -17,7 +17,7 @@ from skrr._numerics.random import generator
 from skrr._typing import Array, Data, Seed
 from skrr.designs import Design
 from skrr.models._answers import MulticlassModel
-from skrr.models._classifier_rounds import Rounds, truth_proba
+from skrr.models._wrappers.rounds import Rounds, truth_proba
 
 
 class RRClassifier(MetaEstimatorMixin, MulticlassModel):

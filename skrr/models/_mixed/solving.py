@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skrr._checks import listing
+from skrr._fitting.problem import Problem
 from skrr._inputs.columns import find_columns
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
@@ -23,7 +24,6 @@ from skrr._numerics.coordinates import Coordinates
 from skrr._numerics.newton import ROUGH, Maximum, climb
 from skrr._numerics.search import warm_start
 from skrr._typing import Array
-from skrr.models._problem import Problem
 
 MAX_OTHER_EFFECTS = 5000
 _MAX_POINTS, _MAX_NODES = 2000, 20_000

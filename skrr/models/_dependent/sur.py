@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import check_choice, check_flag, check_number, check_probability, listing
+from skrr._fitting.problem import Problem, check_size, parameter_names, restrictions_argument
 from skrr._inputs.labels import binary_categories, encode, read_target
 from skrr._inputs.outcomes import check_outcomes, outcome_features, outcome_names
 from skrr._inputs.survey import Survey
@@ -21,9 +22,8 @@ from skrr._numerics.blocks import Features
 from skrr._numerics.newton import Maximum, climb
 from skrr._results import ConfidenceRegion, HypothesisTest
 from skrr._typing import Array, Data
-from skrr.models._problem import Problem, check_size, parameter_names, restrictions_argument
+from skrr.models._dependent.sur_weights import pool_cells, residual_precision
 from skrr.models._proportions import ProportionsModel, counts, mean_logits
-from skrr.models._sur_weights import pool_cells, residual_precision
 
 
 class DependentLogitSUR(ClassifierMixin, ProportionsModel):

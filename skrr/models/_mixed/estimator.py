@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import check_choice, check_count, check_flag
+from skrr._fitting.problem import Problem
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._likelihoods.mixed.base import MixedLikelihood, Posterior
@@ -19,9 +20,8 @@ from skrr._typing import Array, Columns, Data
 from skrr._warnings import ApproximationWarning
 from skrr.designs import Design
 from skrr.models._answers import YesNoModel
-from skrr.models._logistic import binary_problem
-from skrr.models._mixed_effects import Mixture, effects_table, find_levels, in_raw_units
-from skrr.models._mixed_fit import (
+from skrr.models._mixed.effects import Mixture, effects_table, find_levels, in_raw_units
+from skrr.models._mixed.solving import (
     effect_columns,
     mixed_problem,
     nests_by_quadrature,
@@ -34,7 +34,7 @@ from skrr.models._mixed_fit import (
     typical_size,
 )
 from skrr.models._parametric import ParametricModel
-from skrr.models._problem import Problem
+from skrr.models._yes_no.logistic import binary_problem
 
 
 class RRMixedLogisticRegression(YesNoModel, ParametricModel):

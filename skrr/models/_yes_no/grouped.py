@@ -9,6 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from skrr._checks import check_choice, check_flag, check_number
+from skrr._fitting.problem import Problem, parameter_names
 from skrr._inputs.labels import read_target
 from skrr._inputs.survey import Survey
 from skrr._inputs.vectors import read_proportions, read_trials, read_weights
@@ -26,7 +27,6 @@ from skrr._numerics.covariance import transform
 from skrr._numerics.newton import Maximum
 from skrr._results import chi_square_test, thin_cells
 from skrr._typing import Array, Data
-from skrr.models._problem import Problem, parameter_names
 from skrr.models._proportions import ProportionsModel, counts, mean_logits
 
 

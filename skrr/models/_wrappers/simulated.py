@@ -20,7 +20,7 @@ from skrr._numerics.random import draw_categories, private_uniforms
 from skrr._typing import Array, Data, Seed
 from skrr.designs import Design, Direct
 from skrr.models._answers import DesignParameters
-from skrr.models._ordinal import RROrdinalRegression
+from skrr.models._categorical.ordinal import RROrdinalRegression
 
 
 class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):

@@ -1,0 +1,1 @@
+"""Models of several yes/no outcomes that move together."""

@@ -1,0 +1,1 @@
+"""The model of a yes/no truth with random effects."""

@@ -1,0 +1,1 @@
+"""Models of one yes/no truth, from independent rows."""
