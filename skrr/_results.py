@@ -113,20 +113,16 @@ def normal_quantile(confidence_level: float) -> float:
     return float(special.ndtri((1 + confidence_level) / 2))
 
 
-def wald_columns(estimates: Array, errors: Array, confidence_level: float) -> Array:
-    """Return the `WALD_COLUMNS` of some estimates, side by side."""
-    margin = normal_quantile(confidence_level) * errors
-    with np.errstate(over="ignore"):
-        z = estimates / np.where(errors > 0, errors, np.nan)
-    pvalues = 2 * special.ndtr(-np.abs(z))
-    return np.column_stack([estimates, errors, z, pvalues, estimates - margin, estimates + margin])
-
-
 def estimate_table(
     names: Sequence[Any], estimates: Array, errors: Array, confidence_level: float
 ) -> pd.DataFrame:
     """Tabulate estimates with their Wald tests and intervals."""
-    return pd.DataFrame(wald_columns(estimates, errors, confidence_level), names, WALD_COLUMNS)
+    margin = normal_quantile(confidence_level) * errors
+    with np.errstate(over="ignore"):
+        z = estimates / np.where(errors > 0, errors, np.nan)
+    pvalues = 2 * special.ndtr(-np.abs(z))
+    columns = [estimates, errors, z, pvalues, estimates - margin, estimates + margin]
+    return pd.DataFrame(np.column_stack(columns), names, WALD_COLUMNS)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from skrr._inputs.tables import Table
-from skrr._typing import Array
+from skrr._inputs.vectors import read_clusters, scale_weights
+from skrr._typing import Array, Data
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,29 @@ class Survey:
             for design, column in zip(self.table.designs, self.answers.T, strict=True)
         )
         return (first[:, None] * second).reshape(-1, len(self.table))
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters, or 0."""
+        return 0 if self.clusters is None else len(np.unique(self.clusters))
+
+    def counts(self) -> Array:
+        """Return the proportions and their trials, shape (2, outcomes, n)."""
+        assert self.trials is not None
+        return np.ascontiguousarray([self.answers.T, self.trials.T], dtype=float)
+
+    def fingerprint(self) -> Array:
+        """Sum up the answers and designs, so that fits to different data can be told apart."""
+        if self.trials is None:
+            return np.append(self.likelihood @ self.weights, self.weights @ self.answers)
+        y, trials = self.counts()
+        return np.concatenate([y * trials, trials]) @ self.weights
+
+    def weighted(self, weight_type: str, clusters: Data = None) -> "Survey":
+        """Return the rows as a fit takes them: with weight, on its scale, and in clusters."""
+        codes = read_clusters(clusters, self.weights)
+        weights = scale_weights(self.weights, weight_type)
+        return replace(self, weights=weights, clusters=codes).counted()
 
     def take(self, rows: Array) -> "Survey":
         """Return some rows."""

@@ -21,10 +21,10 @@ from skrr._numerics.newton import Evaluation
 from skrr._typing import Array
 
 
-def empirical_logits(y: Array, trials: Array, correction: float) -> tuple[Array, Array, int]:
-    """Return the logits of y, their inverse variances, and how many proportions were 0 or 1.
+def empirical_logits(y: Array, trials: Array, correction: float) -> tuple[Array, Array]:
+    """Return the logits of y, and their inverse variances.
 
-    Those alone get `correction` added to their successes and to their failures.
+    Proportions of 0 or 1 alone get `correction` added to their successes and to their failures.
     """
     check_number("correction", correction)
     extreme = (y == 0) | (y == 1)
@@ -34,7 +34,7 @@ def empirical_logits(y: Array, trials: Array, correction: float) -> tuple[Array,
             "Use a positive correction, or a method that needs no logits of y."
         )
     shares = np.where(extreme, (trials * y + correction) / (trials + 2 * correction), y)
-    return special.logit(shares), trials * shares * (1 - shares), int(extreme.sum())
+    return special.logit(shares), trials * shares * (1 - shares)
 
 
 def binomial_values(eta: Array, y: Array, trials: Array) -> Array:

@@ -39,6 +39,11 @@ class Layout:
         owners = np.repeat(np.arange(len(lists)), [len(columns) for columns in lists])
         return cls(np.concatenate(lists), (owners == np.arange(len(lists))[:, None]).astype(float))
 
+    @property
+    def repeats_features(self) -> bool:
+        """Whether some feature has several slopes."""
+        return bool((np.bincount(self.columns)[1:] > 1).any())
+
     def coefficients(self, params: Array, width: int) -> Array:
         """Spread the parameters over a matrix of shape (n_predictors, 1 + n_features)."""
         matrix = np.zeros((len(self.enters), width))

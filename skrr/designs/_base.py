@@ -191,6 +191,11 @@ class DiscreteDesign(Design):
             )
 
 
+def count_classes(design: Design) -> int | None:
+    """Return a design's number of classes, or None if any number will do."""
+    return design._n_classes
+
+
 def balanced_indicators(likelihood: Array, table: Array) -> Array:
     """Return the unbiased class indicators that vary least when all classes are equally common.
 
@@ -233,6 +238,11 @@ def as_codes(name: str, values: Data, n_codes: int | None) -> Array:
             f"{n_rows((~valid).sum())}. Recode or remove them."
         )
     return numbers.astype(np.intp, copy=False)
+
+
+def sized(design: Design, n_classes: int) -> Design:
+    """Return the design for this many classes."""
+    return design._sized(n_classes)
 
 
 def class_shares(prevalence: Data, n_classes: int | None, name: str = "prevalence") -> Array:

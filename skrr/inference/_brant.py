@@ -11,9 +11,9 @@ from scipy import stats
 
 from skrr._checks import check_choice, check_count, listing
 from skrr._fitting.problem import check_size
+from skrr._fitting.protocol import Model, fitted
 from skrr._inputs.columns import find_columns
 from skrr._inputs.survey import Survey
-from skrr._inputs.vectors import read_clusters
 from skrr._numerics.covariance import standard_errors, wald_statistic
 from skrr._numerics.links import get_link
 from skrr._results import HypothesisTest, chi_square_test, estimate_table
@@ -22,8 +22,7 @@ from skrr._warnings import ApproximationWarning, BoundaryWarning, warn
 from skrr.inference import _brant_bootstrap
 from skrr.inference._brant_bootstrap import BrantBootstrap, Resampler
 from skrr.inference._brant_fits import CutFits, Cuts, deltas, differences
-from skrr.inference._fitted import fitted, refit_problem
-from skrr.models._categorical.ordinal import RROrdinalRegression
+from skrr.inference._fitted import refit_problem
 
 _REMEDY = "Use likelihood_ratio_test against a model with free_slopes."
 
@@ -227,24 +226,26 @@ def brant_test(
     check_choice("probabilities", probabilities, ("proportional", "separate"))
     check_choice("bootstrap", bootstrap, ("one-step", "iterated"))
     check_count("n_bootstrap", n_bootstrap, least=0)
-    estimator, X = fitted(model, X)
-    _check_model(estimator, clusters)
-    survey = estimator._read(X, y, sample_weight)
-    survey = estimator._weighted(replace(survey, clusters=read_clusters(clusters, survey.weights)))
+    model, X = fitted(model, X)
+    fit, is_cut = model.fit, model.fit.parameters.in_part("threshold")
+    _check_model(model, clusters)
+    survey = model.read(X, y, sample_weight, None).weighted(fit.method.weight_type, clusters)
     survey.table.design.require_discrete("brant_test")
-    features = refit_problem(estimator, survey)[0].features
-    thresholds, slopes, link = estimator.thresholds_, estimator.coef_, get_link(estimator.link)
-    kept = np.flatnonzero(~estimator._aliased[len(thresholds) :]).tolist()
+    features = refit_problem(model, survey)[0].features
+    thresholds, slopes, link = fit.linear[is_cut], fit.linear[~is_cut], get_link(fit.method.link)
+    kept = np.flatnonzero(~fit.aliased[~is_cut]).tolist()
     check_size(len(kept) * len(thresholds))
 
-    sampling = estimator.weight_type == "sampling"
-    robust = sampling or clusters is not None or estimator._is_robust()
+    sampling, robust = (
+        fit.method.weight_type == "sampling",
+        fit.method.robust or clusters is not None,
+    )
     fits = Cuts(survey, features, link, kept, thresholds, slopes).fit(
         probabilities, robust=robust, sampling=sampling
     )
     common = pd.Series(slopes[kept], [survey.table.names[j] for j in kept])
-    n_clusters = 0 if survey.clusters is None else len(np.unique(survey.clusters))
-    result = BrantTest(common, estimator._cut_names, _spread_runaways(fits), n_clusters)
+    cuts = fit.parameters.named(is_cut)
+    result = BrantTest(common, cuts, _spread_runaways(fits), survey.n_clusters)
     if result.omnibus.note and not fits.unbounded.any():
         warn(f"{result.omnibus.note} See by_feature.", ApproximationWarning)
     elif result.omnibus.note:
@@ -254,7 +255,7 @@ def brant_test(
     if not n_bootstrap:
         return result
     _check_resampling(survey, sampling)
-    chances = estimator._answer_proba(survey.table).T
+    chances = model.answer_probabilities(survey.table, None).T
     chances /= chances.sum(axis=1, keepdims=True)
     resampler = Resampler(survey, chances, link, kept, thresholds, slopes, bootstrap, probabilities)
     options = {"random_state": random_state, "n_jobs": n_jobs, "progress": progress}
@@ -268,25 +269,26 @@ def _spread_runaways(fits: CutFits) -> CutFits:
     return fits._replace(unbounded=fits.unbounded | alone[:, None])
 
 
-def _check_model(estimator: Any, clusters: Data) -> None:
-    if not isinstance(estimator, RROrdinalRegression):
+def _check_model(model: Model, clusters: Data) -> None:
+    fit, estimator = model.fit, model.estimator
+    n_cuts = fit.parameters.parts.count("threshold")
+    if n_cuts == 0:
         raise ValueError(
             f"brant_test needs an RROrdinalRegression; got {type(estimator).__name__}."
         )
-    n_cuts = len(estimator.thresholds_)
     if n_cuts < 2:
         raise ValueError(
             f"brant_test compares cuts, so it needs at least three classes. With the two classes "
             f"{listing(estimator.categories_)} there is one cut, and nothing to test."
         )
-    if estimator._has_free_slopes or estimator._penalized or estimator._aliased[n_cuts:].all():
+    if fit.parameters.layout.repeats_features or fit.method.penalized or fit.aliased[n_cuts:].all():
         raise ValueError(
             "brant_test needs a proportional model with at least one feature, fitted by maximum "
             "likelihood. Refit it without free_slopes and alpha."
         )
-    if not estimator.converged_:
-        raise ValueError(f"brant_test needs a converged model. {' '.join(estimator._notes)}")
-    if estimator._clustered and clusters is None:
+    if not fit.converged:
+        raise ValueError(f"brant_test needs a converged model. {' '.join(fit.notes)}")
+    if fit.n_clusters and clusters is None:
         raise ValueError(
             "The model was fitted with clusters. Pass the same clusters to brant_test."
         )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skrr._fitting.parameters import Parameters
 from skrr._fitting.problem import Problem
 from skrr._inputs.survey import Survey
 from skrr._likelihoods.ordinal import OrdinalLikelihood, ordinal_layout
@@ -115,7 +116,7 @@ def _draw(resampler: Resampler, rng: np.random.Generator) -> list[tuple[float, A
     layout = ordinal_layout(n_cuts, len(resampler.slopes), [])
     features = Features(survey.table.values, survey.weights)
     likelihood = OrdinalLikelihood(resampler.link, features, layout, survey.likelihood)
-    problem = Problem.build(likelihood, [""] * len(layout.columns), [])
+    problem = Problem.build(likelihood, Parameters.of(layout, survey.table.names, [False] * n_cuts))
     start = np.linalg.solve(problem.uncentering, np.append(resampler.thresholds, resampler.slopes))
     maximum = climb(likelihood, problem.coordinates, start)
     thresholds, slopes = np.split(problem.uncentering @ maximum.params, [n_cuts])

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from skrr._fitting.parameters import Parameters
 from skrr._fitting.problem import Problem
 from skrr._inputs.survey import Survey
 from skrr._likelihoods.binary import TINY, BinaryLikelihood
@@ -51,14 +52,14 @@ class Cuts:
         self.survey, self.link = survey, link
         self.features = features
         self.layout = Layout.stack([kept], [True])
-        self.problems = []
+        self.problems, parameters = [], Parameters.of(self.layout, survey.table.names, [False])
         self.chances = survey.table.design.cut_chances(slice(None))
         for j in range(len(thresholds)):
             above, below = self.chances[:, j]
             is_low = survey.answers <= j
             data = np.array([np.where(is_low, chance, 1 - chance) for chance in (above, below)])
             likelihood = BinaryLikelihood(link, self.features, self.layout, data)
-            self.problems.append(Problem.build(likelihood, [""] * (1 + len(kept)), []))
+            self.problems.append(Problem.build(likelihood, parameters))
         self.to_user = np.diag([1.0] + [-1.0] * len(kept)) @ self.problems[0].uncentering
         proportional = np.column_stack([thresholds, np.tile(slopes[kept], (len(thresholds), 1))])
         self.proportional = np.linalg.solve(self.to_user, proportional.T).T

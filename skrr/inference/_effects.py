@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skrr._fitting.protocol import Model, fitted
 from skrr._inputs.tables import Table
 from skrr._inputs.vectors import read_levels, read_weights
 from skrr._numerics.blocks import dense
@@ -14,7 +15,6 @@ from skrr._numerics.covariance import delta_errors
 from skrr._numerics.links import get_link
 from skrr._results import estimate_table, normal_quantile
 from skrr._typing import Array, Columns, Data
-from skrr.inference._fitted import fitted
 
 
 def marginal_effects(
@@ -53,17 +53,17 @@ def marginal_effects(
     DataFrame
         A row for each feature; with several classes or outcomes, for each feature and each of them.
     """
-    estimator, table, weights = _read(model, X, sample_weight)
+    model, table, weights = _read(model, X, sample_weight)
     values = np.array(dense(table.values), dtype=float, order="F")
     table, chosen = replace(table, values=values), table.select("features", features, "all")
-    factors = estimator._factors
+    factors = model.fit.factors
     indicators = (
         np.flatnonzero(factors >= 0).tolist()
         if discrete is None
         else table.select("discrete", discrete)
     )
     # A step that moves the predictor by a fixed amount suits any unit, and a single row.
-    slopes = np.abs(estimator._coefficients(table)[1]).max(axis=0)
+    slopes = np.abs(model.fit.coefficients()[1]).max(axis=0)
     steps = 1e-4 / np.maximum(slopes, 1 / np.maximum(np.abs(values).max(axis=0), 1e-100))
 
     def effect(j: int) -> tuple[Array, Array]:
@@ -76,14 +76,12 @@ def marginal_effects(
             low[:, j], high[:, j], width = low[:, j] - steps[j], high[:, j] + steps[j], 2 * steps[j]
         ends = [replace(table, values=end) for end in (low, high)]
         return _with_errors(
-            estimator,
-            lambda b: (
-                (_proba(estimator, ends[1], b) - _proba(estimator, ends[0], b)) @ weights / width
-            ),
+            model,
+            lambda b: (_proba(model, ends[1], b) - _proba(model, ends[0], b)) @ weights / width,
         )
 
     results = np.array([effect(j) for j in chosen]).reshape(len(chosen), 2, -1)
-    index = _index(estimator, table, [table.names[j] for j in chosen], "feature")
+    index = _index(model, table, [table.names[j] for j in chosen], "feature")
     result = estimate_table(index, results[:, 0].ravel(), results[:, 1].ravel(), confidence_level)
     kinds = ["change from 0 to 1" if j in indicators else "derivative" for j in chosen]
     return result.assign(kind=np.repeat(kinds, results.shape[2]))
@@ -108,12 +106,10 @@ def probability_intervals(model: Any, X: Data, *, confidence_level: float = 0.95
     DataFrame
         The probability of yes for each row; with several classes or outcomes, that of each of them.
     """
-    estimator, table, _ = _read(model, X, None)
-    results = _with_errors(estimator, lambda b: _proba(estimator, table, b).T.ravel())
+    model, table, _ = _read(model, X, None)
+    results = _with_errors(model, lambda b: _proba(model, table, b).T.ravel())
     rows = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(table))
-    return _probability_table(
-        estimator, _index(estimator, table, rows, "row"), *results, confidence_level
-    )
+    return _probability_table(model, _index(model, table, rows, "row"), *results, confidence_level)
 
 
 def subgroup_prevalence(
@@ -144,18 +140,18 @@ def subgroup_prevalence(
     DataFrame
         A row for each subgroup; with several classes or outcomes, for each of them too.
     """
-    estimator, table, weights = _read(model, X, sample_weight)
+    model, table, weights = _read(model, X, sample_weight)
     codes, labels = read_subgroups(X, by, len(table))
     totals = np.bincount(codes, weights)
     if not totals.all():
         raise ValueError(f"The subgroup {labels[totals == 0][0]!r} has no weight. Leave it out.")
 
     def means(linear: Array) -> Array:
-        sums = [np.bincount(codes, weights * row) for row in _proba(estimator, table, linear)]
+        sums = [np.bincount(codes, weights * row) for row in _proba(model, table, linear)]
         return (sums / totals).T.ravel()
 
-    index = _index(estimator, table, labels, "subgroup")
-    return _probability_table(estimator, index, *_with_errors(estimator, means), confidence_level)
+    index = _index(model, table, labels, "subgroup")
+    return _probability_table(model, index, *_with_errors(model, means), confidence_level)
 
 
 def read_subgroups(X: Data, by: Data, n: int) -> tuple[Array, Array]:
@@ -167,25 +163,25 @@ def read_subgroups(X: Data, by: Data, n: int) -> tuple[Array, Array]:
     return read_levels("by", np.full(n, "all") if by is None else by, n)
 
 
-def _read(model: Any, X: Data, sample_weight: Data) -> tuple[Any, Table, Array]:
-    estimator, X = fitted(model, X)
-    table = estimator._read_table(X)
+def _read(model: Any, X: Data, sample_weight: Data) -> tuple[Model, Table, Array]:
+    model, X = fitted(model, X)
+    table = model.read_table(X)
     weights = read_weights(sample_weight, len(table))
-    return estimator, table, weights / weights.sum()
+    return model, table, weights / weights.sum()
 
 
-def _proba(estimator: Any, table: Table, linear: Array) -> Array:
-    return np.array(list(estimator._reported_proba(table, linear).values()))
+def _proba(model: Model, table: Table, linear: Array) -> Array:
+    return np.array(list(model.probabilities(table, linear).values()))
 
 
-def _with_errors(estimator: Any, function: Callable[[Array], Array]) -> tuple[Array, Array]:
-    covariance = estimator._usable_covariance("An effect or an interval")
-    return function(estimator._linear), delta_errors(function, estimator._linear, covariance)
+def _with_errors(model: Model, function: Callable[[Array], Array]) -> tuple[Array, Array]:
+    covariance = model.fit.usable_covariance("An effect or an interval")
+    return function(model.fit.linear), delta_errors(function, model.fit.linear, covariance)
 
 
-def _index(estimator: Any, table: Table, rows: Data, name: str) -> pd.Index:
+def _index(model: Model, table: Table, rows: Data, name: str) -> pd.Index:
     # Called without parameters, this also gives any warning that a prediction would.
-    outputs = list(estimator._reported_proba(table))
+    outputs = list(model.probabilities(table, None))
     index = pd.Index(rows, name=name, tupleize_cols=False)
     return (
         index
@@ -195,9 +191,9 @@ def _index(estimator: Any, table: Table, rows: Data, name: str) -> pd.Index:
 
 
 def _probability_table(
-    estimator: Any, index: pd.Index, estimates: Array, errors: Array, confidence_level: float
+    model: Model, index: pd.Index, estimates: Array, errors: Array, confidence_level: float
 ) -> pd.DataFrame:
-    link = get_link(getattr(estimator, "link", "logit"))
+    link = get_link(model.fit.method.link)
     eta = link.quantile(np.clip(estimates, 1e-300, 1 - 1e-16))
     margin = normal_quantile(confidence_level) * errors / np.maximum(link.evaluate(eta)[2], 1e-300)
     lower, upper = link.evaluate(np.array([eta - margin, eta + margin]))[0]

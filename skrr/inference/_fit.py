@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import check_choice, check_count
+from skrr._fitting.protocol import Model
 from skrr._inputs.survey import Survey
 from skrr._results import HypothesisTest, chi_square_test, thin_cells
 from skrr._typing import Array, Data
@@ -85,19 +86,19 @@ def goodness_of_fit(
     """
     check_count("n_groups", n_groups, least=3)
     check_choice("ties", ties, ("keep", "order"))
-    estimator, survey = read_answers(model, X, y, sample_weight, "goodness_of_fit")
-    require_independent_rows(estimator, "A chi-square test of fit")
+    model, survey = read_answers(model, X, y, sample_weight, "goodness_of_fit")
+    require_independent_rows(model.fit, "A chi-square test of fit")
     if survey.table.groups:
         raise ValueError(
             "goodness_of_fit needs independent rows, which a mixed model does not have. Use "
             "residuals, or likelihood_ratio_test against a larger model."
         )
     survey = survey.counted()
-    refit_problem(estimator, survey)
-    rows, codes = row_counts(estimator, survey), patterns(survey)[0]
+    refit_problem(model, survey)
+    rows, codes = row_counts(model, survey), patterns(survey)[0]
     cells = rows.pooled(codes)
     n_answers, n_patterns = cells.observed.shape
-    df, thin = n_patterns * (n_answers - 1) - estimator._n_free, thin_cells(cells.expected)
+    df, thin = n_patterns * (n_answers - 1) - model.fit.n_free, thin_cells(cells.expected)
     if thin and df > 0:
         warn(f"Pearson's and the deviance test: {thin} Use hosmer_lemeshow.", ApproximationWarning)
 
@@ -163,9 +164,9 @@ def residual_table(
     """Return the residuals beside the observed and expected answers."""
     check_choice("kind", kind, ("pearson", "response", "deviance"))
     check_choice("by", by, ("row", "pattern"))
-    estimator, survey = read_one_outcome(model, X, y, sample_weight, "residuals")
+    model, survey = read_one_outcome(model, X, y, sample_weight, "residuals")
     index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(survey.table))
-    counts: Counts = row_counts(estimator, survey, effects)
+    counts: Counts = row_counts(model, survey, effects)
     if by == "pattern":
         codes, firsts = patterns(survey)
         counts, index = counts.pooled(codes), index[firsts]
@@ -181,12 +182,12 @@ def residual_table(
 
 def read_one_outcome(
     model: Any, X: Data, y: Data, sample_weight: Data, what: str
-) -> tuple[Any, Survey]:
+) -> tuple[Model, Survey]:
     """Read data whose coded answers have a meaningful mean."""
-    estimator, survey = read_answers(model, X, y, sample_weight, what)
+    model, survey = read_answers(model, X, y, sample_weight, what)
     if survey.answers.ndim > 1:
         raise ValueError(f"{what} is defined for one outcome. For two, use goodness_of_fit.")
-    return estimator, survey
+    return model, survey
 
 
 def similar_rows(fitted: Array, weights: Array, n_groups: int, ties: str = "keep") -> Array:

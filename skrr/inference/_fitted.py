@@ -1,45 +1,30 @@
-"""The fitted estimator behind a Pipeline or a search, and the data that it was fitted to."""
-
-from typing import Any
+"""Checks that a fit, and the data that are said to be its own, can bear an inference."""
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from skrr._fitting.problem import Problem
-from skrr._inputs.pipelines import unwrap
+from skrr._fitting.protocol import Model
+from skrr._fitting.record import Fit
 from skrr._inputs.survey import Survey
-from skrr._typing import Array, Data
-from skrr.models._parametric import ParametricModel
+from skrr._typing import Array
 
 
-def fitted(model: Any, X: Data = None) -> tuple[Any, Data]:
-    """Return the fitted skrr estimator, and X as it sees it."""
-    estimator, X = unwrap(model, X)
-    if not isinstance(estimator, ParametricModel):
-        raise ValueError(
-            "model must be a skrr estimator with parameters, or a Pipeline or fitted search that "
-            f"ends in one; got {type(estimator).__name__}."
-        )
-    check_is_fitted(estimator)
-    return estimator, X
-
-
-def refit_problem(estimator: Any, survey: Survey) -> tuple[Problem, Array]:
+def refit_problem(model: Model, survey: Survey) -> tuple[Problem, Array]:
     """Return a survey's problem and the estimates in it, unless it is not the survey of the fit."""
-    check_same_data(estimator, estimator._digest(survey))
-    problem = estimator._problem(survey)
-    params = np.linalg.solve(problem.uncentering, estimator._linear)
+    check_same_data(model.fit, survey.fingerprint())
+    problem = model.problem(survey)
+    params = np.linalg.solve(problem.uncentering, model.fit.linear)
     with np.errstate(all="ignore"):
         value = problem.likelihood.evaluate(params).value
     allowed = max(problem.likelihood.noise, 1e-8) * (1 + abs(value))
-    if not abs(value - estimator.log_likelihood_) <= allowed:
+    if not abs(value - model.fit.log_likelihood) <= allowed:
         raise ValueError("X is not the data that the model was fitted to, or not in y's order.")
     return problem, params
 
 
-def check_same_data(estimator: Any, fingerprint: Any) -> None:
+def check_same_data(fit: Fit, fingerprint: Array) -> None:
     """Compare a summary of answers, designs and weights with the one that the fit kept."""
-    known = estimator._fingerprint
+    known = fit.fingerprint
     if known.shape != fingerprint.shape or not np.allclose(
         known, fingerprint, rtol=1e-7, atol=1e-9
     ):
@@ -49,10 +34,10 @@ def check_same_data(estimator: Any, fingerprint: Any) -> None:
         )
 
 
-def require_independent_rows(estimator: Any, what: str) -> None:
+def require_independent_rows(fit: Fit, what: str) -> None:
     """Refuse what rests on a true likelihood."""
-    estimator._require_likelihood(what)
-    if estimator._clustered:
+    fit.require_likelihood(what)
+    if fit.n_clusters:
         raise ValueError(
             f"{what} needs a true likelihood, but the model was fitted with clusters, whose rows "
             "are dependent. Use Wald tests and intervals, or a mixed model."

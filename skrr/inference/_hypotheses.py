@@ -5,10 +5,12 @@ from typing import Any
 from scipy import stats
 
 from skrr._checks import listing
+from skrr._fitting.protocol import Model, fitted
+from skrr._fitting.wald import wald
 from skrr._results import HypothesisTest, chi_square_test
 from skrr._typing import Data
 from skrr._warnings import ApproximationWarning, warn
-from skrr.inference._fitted import check_same_data, fitted, require_independent_rows
+from skrr.inference._fitted import check_same_data, require_independent_rows
 
 
 def likelihood_ratio_test(small: Any, large: Any) -> HypothesisTest:
@@ -30,28 +32,29 @@ def likelihood_ratio_test(small: Any, large: Any) -> HypothesisTest:
     HypothesisTest
         Twice the gain in log-likelihood, and its p-value.
     """
-    null, full = fitted(small)[0], fitted(large)[0]
-    for model in (null, full):
-        require_independent_rows(model, "A likelihood-ratio test")
-        if not model._maximises_likelihood():
+    models = fitted(small)[0], fitted(large)[0]
+    null, full = (model.fit for model in models)
+    for model in models:
+        require_independent_rows(model.fit, "A likelihood-ratio test")
+        if model.fit.method.penalized or model.fit.method.name != "ml":
             raise ValueError(
-                f"A likelihood-ratio test needs maximum-likelihood fits, but {model!r} is "
-                "penalised or uses another method. Refit it, or use wald_test."
+                f"A likelihood-ratio test needs maximum-likelihood fits, but {model.estimator!r} "
+                "is penalised or uses another method. Refit it, or use wald_test."
             )
-    check_same_data(null, full._fingerprint)
-    df, statistic = full._n_free - null._n_free, 2 * (full.log_likelihood_ - null.log_likelihood_)
+    check_same_data(null, full.fingerprint)
+    df, statistic = full.n_free - null.n_free, 2 * (full.log_likelihood - null.log_likelihood)
     if df < 1:
         raise ValueError(
-            f"large must have more free parameters than small; got {full._n_free} and "
-            f"{null._n_free}. Swap them, or compare models that are not nested by aic_."
+            f"large must have more free parameters than small; got {full.n_free} and "
+            f"{null.n_free}. Swap them, or compare models that are not nested by aic_."
         )
-    _check_nested(null, full, statistic)
+    _check_nested(*models, statistic)
     statistic, notes = max(statistic, 0.0), []
-    if not (null.converged_ and full.converged_):
+    if not (null.converged and full.converged):
         notes.append("A fit has no finite maximum, so the chi-square approximation is rough.")
         warn(notes[0], ApproximationWarning)
 
-    before, after = null._bounded_parts(), full._bounded_parts()
+    before, after = null.parameters.vanishing, full.parameters.vanishing
     added = [part for part in after if part not in before]
     if not added:
         return chi_square_test(statistic, df, " ".join(notes))
@@ -83,18 +86,15 @@ def wald_test(model: Any, R: Data, r: Data = 0) -> HypothesisTest:
     HypothesisTest
         A chi-square test on the rank of R.
     """
-    return chi_square_test(*fitted(model)[0]._wald(R, r))
+    return chi_square_test(*wald(fitted(model)[0].fit, R, r))
 
 
-def _check_nested(null: Any, full: Any, statistic: float) -> None:
+def _check_nested(null: Model, full: Model, statistic: float) -> None:
     """Refuse the pairs that are visibly not nested."""
-    reason = ""
-    if null._columns.any() and getattr(null, "link", "logit") != getattr(full, "link", "logit"):
+    reason, before, after = "", null.fit.method, full.fit.method
+    if null.fit.parameters.columns.any() and before.link != after.link:
         reason = "their links differ"
-    elif getattr(null, "association", "independent") not in (
-        "independent",
-        getattr(full, "association", ""),
-    ):
+    elif before.association not in ("independent", after.association):
         reason = "their associations differ"
     elif statistic < -0.01:
         reason = f"large's log-likelihood is lower, by {-statistic / 2:.3g}"
@@ -109,11 +109,7 @@ def _check_nested(null: Any, full: Any, statistic: float) -> None:
         raise ValueError(f"small is not contained in large: {reason}. Compare them by aic_.")
 
 
-def _used_columns(model: Any) -> set[str]:
+def _used_columns(model: Model) -> set[str]:
     """Return the names of the columns that have a slope, if X had names."""
-    if not hasattr(model, "feature_names_in_"):
-        return set()
-    parts = {
-        part for name in model.param_names_[model._columns > 0] for part in (name, *name.split(":"))
-    }
-    return parts & set(model.feature_names_in_)
+    names = getattr(model.estimator, "feature_names_in_", ())
+    return set(model.fit.parameters.variables) & set(names)

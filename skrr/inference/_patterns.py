@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skrr._fitting.protocol import Model, fitted
 from skrr._inputs.columns import column
 from skrr._inputs.survey import Survey
 from skrr._inputs.vectors import distinct_rows
 from skrr._typing import Array, Data
-from skrr.inference._fitted import fitted
-from skrr.models._mixed.estimator import RRMixedLogisticRegression
-from skrr.models._proportions import ProportionsModel
 
 
 class Counts(NamedTuple):
@@ -52,32 +50,27 @@ class Counts(NamedTuple):
 
 def read_answers(
     model: Any, X: Data, y: Data, sample_weight: Data, what: str
-) -> tuple[Any, Survey]:
-    """Return the estimator and the data, which must have discrete answers."""
-    estimator, X = fitted(model, X)
-    if isinstance(estimator, ProportionsModel):
+) -> tuple[Model, Survey]:
+    """Return the model and the data, which must have discrete answers."""
+    model, X = fitted(model, X)
+    if model.answer_probabilities is None:
         raise ValueError(
             f"{what} works on single answers. See the estimator's own pearson_ and deviance_, or "
             "residual_chi2_."
         )
-    survey = estimator._read(X, y, sample_weight)
+    survey = model.read(X, y, sample_weight, None)
     for design in survey.table.designs:
         design.require_discrete(what)
-    return estimator, survey
+    return model, survey
 
 
-def row_counts(estimator: Any, survey: Survey, effects: str | None = None) -> Counts:
+def row_counts(model: Model, survey: Survey, effects: str | None = None) -> Counts:
     """Return the counts of each row. `effects` says which random effects to expect."""
-    table = survey.table
-    if isinstance(estimator, RRMixedLogisticRegression):
-        chances = table.design.answer_proba(
-            estimator._truth_proba(table, None, effects or "conditional")
-        )
-    elif effects is not None:
-        raise ValueError(f"effects applies to mixed models only; got {effects!r}. Leave it out.")
-    else:
-        chances = estimator._answer_proba(table)
-    is_answer = estimator._answer_codes(survey) == np.arange(len(chances))[:, None]
+    assert model.answer_probabilities is not None
+    chances, codes = model.answer_probabilities(survey.table, effects), survey.answers
+    if codes.ndim > 1:
+        codes = codes @ [survey.table.designs[1].n_answers, 1]
+    is_answer = codes == np.arange(len(chances))[:, None]
     return Counts(is_answer * survey.weights, chances * survey.weights)
 
 

@@ -9,6 +9,7 @@ from scipy import optimize
 
 from skrr._checks import listing
 from skrr._fitting.problem import Problem
+from skrr._fitting.protocol import fitted
 from skrr._inputs.columns import find_columns
 from skrr._numerics.covariance import invert
 from skrr._numerics.newton import climb
@@ -16,8 +17,7 @@ from skrr._numerics.search import is_doubtful
 from skrr._results import normal_quantile
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, warn
-from skrr.inference._fitted import fitted, refit_problem, require_independent_rows
-from skrr.models._proportions import ProportionsModel
+from skrr.inference._fitted import refit_problem, require_independent_rows
 
 # A side that is still inside after its predictor has moved this far is open.
 _FARTHEST = 500.0
@@ -61,20 +61,17 @@ def profile_intervals(
         Columns ``lower``, ``upper`` and ``estimate``. A side on which the likelihood never falls
         far enough is infinite. An aliased parameter has NaN.
     """
-    estimator, X = fitted(model, X)
-    require_independent_rows(estimator, "A profile interval")
-    if not (estimator._maximises_likelihood() or estimator._penalized):
+    model, X = fitted(model, X)
+    fit, parameters = model.fit, model.fit.parameters
+    require_independent_rows(fit, "A profile interval")
+    if fit.method.name != "ml":
         raise ValueError(
-            f"{estimator!r} maximises no likelihood, so it has no profile. Use conf_int."
+            f"{model.estimator!r} maximises no likelihood, so it has no profile. Use conf_int."
         )
-    if trials is not None and not isinstance(estimator, ProportionsModel):
-        raise ValueError(f"trials does not apply to {type(estimator).__name__}. Leave it out.")
-    more = {} if trials is None else {"trials": trials}
-    survey = estimator._weighted(estimator._read(X, y, sample_weight, **more))
-    problem, centre = refit_problem(estimator, survey)
-    if problem.coordinates.n_free != estimator._n_free:
+    problem, centre = refit_problem(model, model.read(X, y, sample_weight, trials).counted())
+    if problem.coordinates.n_free != fit.n_free:
         raise ValueError("The fit ties thresholds around an empty category. Merge it, and refit.")
-    names, z = estimator.param_names_.tolist(), normal_quantile(confidence_level)
+    names, z = parameters.names, normal_quantile(confidence_level)
     positions = (
         range(len(names)) if params is None else find_columns("params", params, names, "params_")
     )
@@ -84,15 +81,15 @@ def profile_intervals(
 
     limits = np.full((len(positions), 2), np.nan)
     for row, position in zip(limits, positions, strict=True):
-        bounds = estimator._range(position)
-        if bounds is None or estimator._aliased[position]:
+        bounds = parameters.range(position)
+        if bounds is None or fit.aliased[position]:
             continue
         for side, bound in enumerate(bounds):
-            linear = estimator._linear.copy()
+            linear = fit.linear.copy()
             end = _Profile(problem, position, centre, top, covariance).limit(bound, z)
             linear[position] = end if np.isfinite(end) else 0
-            row[side] = estimator._report(linear)[0][position] if np.isfinite(end) else end
-    skipped = [names[j] for j in positions if estimator._range(j) is None]
+            row[side] = parameters.report(linear)[0][position] if np.isfinite(end) else end
+    skipped = [names[j] for j in positions if parameters.range(j) is None]
     if skipped:
         warn(
             f"The covariances of random slopes are not profiled: {listing(skipped)} get NaN. Use "
@@ -100,7 +97,7 @@ def profile_intervals(
             ApproximationWarning,
         )
     table = pd.DataFrame(limits, index=[names[j] for j in positions], columns=["lower", "upper"])
-    return table.assign(estimate=estimator.params_[list(positions)])
+    return table.assign(estimate=fit.params[list(positions)])
 
 
 class _Profile:

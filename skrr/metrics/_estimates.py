@@ -18,6 +18,7 @@ from skrr._inputs.vectors import as_array, as_numbers, as_vector, read_weights
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, LabelWarning, warn
 from skrr.designs import Direct
+from skrr.designs._base import count_classes, sized
 
 
 class _Answers(NamedTuple):
@@ -294,11 +295,11 @@ def _read(
         designs = [
             design_in_columns(columns)
             if has_names(columns)
-            else Direct()._sized(columns.shape[1] - 1)
+            else sized(Direct(), columns.shape[1] - 1)
         ]
-    known = designs + ([] if n_classes is None else [Direct()._sized(n_classes)])
+    known = designs + ([] if n_classes is None else [sized(Direct(), n_classes)])
     labels = y
-    if seen is not None and all(item._n_classes is None for item in known):
+    if seen is not None and all(count_classes(item) is None for item in known):
         labels = np.concatenate([pd.unique(y), pd.unique(seen)])
     classes = read_categories(answers, labels, known, pos_label, categories, "answers")
     rows = (

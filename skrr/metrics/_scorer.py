@@ -7,6 +7,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skrr._checks import check_choice
+from skrr._fitting.protocol import target_of
 from skrr._inputs.columns import as_table, column_names
 from skrr._inputs.design_columns import read_design_set
 from skrr._inputs.pipelines import unwrap
@@ -15,9 +16,6 @@ from skrr._inputs.vectors import as_vector
 from skrr._typing import Data
 from skrr.designs import Design, Direct
 from skrr.metrics._estimates import rr_accuracy_score, rr_brier_score, rr_log_loss, rr_roc_auc_score
-from skrr.models._answers import AnswerModel
-from skrr.models._wrappers.simulated import SimulatedSurvey
-from skrr.models._yes_no.composite import RRCompositeRegression
 from skrr.preprocessing import DesignEncoder
 
 _METRICS: dict[str, tuple[Any, int]] = {
@@ -64,7 +62,7 @@ class RRScorer:
     def __call__(self, estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
         """Score a fitted estimator against answers."""
         final = unwrap(estimator)[0]
-        if self.name == "epsilon" and isinstance(final, SimulatedSurvey):
+        if self.name == "epsilon" and target_of(final).kind == "truth":
             return final.epsilon_
         design = self._find_design(estimator, X)
         if self.name == "epsilon":
@@ -76,10 +74,7 @@ class RRScorer:
         metric, sign = _METRICS[self.name]
         categories = self.categories
         if categories is None and self.pos_label is None:
-            if isinstance(final, AnswerModel):
-                categories = final._categories
-            elif isinstance(final, SimulatedSurvey):
-                categories = final.classes_
+            categories = target_of(final).categories
         predictions = self._predict(estimator, X, categories)
         options = {
             "pos_label": self.pos_label,
@@ -147,18 +142,19 @@ class RRScorer:
                 f"These metrics need a classifier of one outcome; got {type(final).__name__}. Use "
                 "its own score: scoring=None."
             )
-        if isinstance(final, SimulatedSurvey):
+        kind = target_of(final).kind
+        if kind == "truth":
             if self.design is not None:
                 raise ValueError("A SimulatedSurvey is scored on true labels. Leave design out.")
             return Direct()
         if isinstance(self.design, Design):
             return self.design
-        if isinstance(final, RRCompositeRegression):
+        if kind == "departing":
             raise ValueError(
                 "These metrics assume that respondents follow the design, and a composite model "
                 "says they do not. Use its own score: scoring=None."
             )
-        if isinstance(final, AnswerModel) and self.design is None:
+        if kind == "answers" and self.design is None:
             return check_design(final.design) or (
                 read_design_set(as_table(unwrap(estimator, X)[1]), len(final.classes_)).columns
             )

@@ -1,16 +1,17 @@
-"""What estimators of a hidden truth share: the design as a parameter, predictions and the score."""
+"""What estimators of a hidden truth share: reading labels, predictions and the score."""
 
-import dataclasses
 from abc import abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import listing
+from skrr._fitting.protocol import Target
+from skrr._fitting.record import Fit
 from skrr._inputs.columns import as_table
 from skrr._inputs.design_columns import design_in_columns
 from skrr._inputs.labels import read_categories, read_target
@@ -18,72 +19,8 @@ from skrr._inputs.row_designs import check_design
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table, read_table
 from skrr._inputs.vectors import read_weights
-from skrr._typing import Array, Columns, Data
-
-
-class DesignParameters(BaseEstimator):
-    """Makes the fields of a frozen design searchable as ``design__p``."""
-
-    design: Any
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the estimator's parameters.
-
-        Parameters
-        ----------
-        deep : bool, default=True
-            Whether to include those of the design and of inner estimators.
-
-        Returns
-        -------
-        dict
-            The values by name.
-        """
-        params = super().get_params(deep)
-        if deep:
-            params |= {
-                f"design__{name}": getattr(self.design, name) for name in _fields(self.design)
-            }
-        return params
-
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters. ``design__p=0.8`` replaces the design by one with that field.
-
-        Parameters
-        ----------
-        **params : dict
-            The values by name.
-
-        Returns
-        -------
-        self
-            The estimator.
-        """
-        nested = [name for name in params if name.startswith("design__")]
-        changes = {name.removeprefix("design__"): params.pop(name) for name in nested}
-        super().set_params(**params)
-        unknown = [name for name in changes if name not in _fields(self.design)]
-        if unknown:
-            raise ValueError(
-                f"Invalid parameter 'design__{unknown[0]}' for design={self.design!r}, whose "
-                f"fields are: {listing(_fields(self.design)) or 'none'}. Set design itself instead."
-            )
-        if changes:
-            self.design = dataclasses.replace(self.design, **changes)
-        return self
-
-
-def _fields(design: Any) -> list[str]:
-    if isinstance(design, type) or not dataclasses.is_dataclass(design):
-        return []
-    return [field.name for field in dataclasses.fields(design)]
-
-
-def describe_design(design: Any) -> str:
-    """Name a design for a summary."""
-    if design is None:
-        return "direct answers"
-    return "by row, from the design columns" if isinstance(design, str) else repr(design)
+from skrr._typing import Array, Data
+from skrr.models._design_parameters import DesignParameters, describe_design
 
 
 class AnswerModel(ClassifierMixin, DesignParameters):
@@ -97,14 +34,10 @@ class AnswerModel(ClassifierMixin, DesignParameters):
     __metadata_request__fit: ClassVar = {"sample_weight": True}
     __metadata_request__score: ClassVar = {"sample_weight": True}
     _categories: Array
-
-    @abstractmethod
-    def _read_table(self, X: Data, reset: bool = False) -> Table:
-        """Check X and split it into its parts."""
-
-    @abstractmethod
-    def _read_first(self, X: Data, y: Data) -> tuple[Table, Array, Array]:
-        """Learn the columns and labels. Return the table, y as an array, and the categories."""
+    #: "yes/no", or for any number of classes "ordered" or "unordered".
+    _truth: ClassVar[str] = "yes/no"
+    #: Whether the features are left as they are, for another estimator to check.
+    _keeps_raw_features: ClassVar[bool] = False
 
     @abstractmethod
     def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
@@ -206,6 +139,43 @@ class AnswerModel(ClassifierMixin, DesignParameters):
             values = np.logaddexp.reduce(self._log_joint(survey), axis=0)
         return float(np.average(values, weights=survey.weights))
 
+    def __skrr_target__(self) -> Target:
+        return Target("answers", getattr(self, "_categories", None))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self._truth != "yes/no"
+        # scikit-learn's checks feed true labels, in no order, which a design takes for answers.
+        tags.classifier_tags.poor_score = self.design is not None or self._truth == "ordered"
+        return tags
+
+    def _read_table(self, X: Data, reset: bool = False, n_classes: int = 0) -> Table:
+        return read_table(
+            self,
+            X,
+            reset=reset,
+            designs=[check_design(self.design)],
+            n_classes=2 if self._truth == "yes/no" else n_classes or len(self._categories),
+            groups=getattr(self, "groups", None),
+            raw=self._keeps_raw_features,
+        )
+
+    def _read_first(self, X: Data, y: Data) -> tuple[Table, Array, Array]:
+        """Learn the columns and labels. Return the table, y as an array, and the categories."""
+        pos_label, declared = getattr(self, "pos_label", None), getattr(self, "categories", None)
+        if self._truth == "yes/no":
+            table = self._read_table(X, reset=True)
+            y = read_target(y, len(table))
+            return table, y, read_categories(y, y, [table.design.example], pos_label, None)
+        X = as_table(X)
+        answers = read_target(y, X.shape[0])
+        designs, ordinal = (
+            [check_design(self.design) or design_in_columns(X)],
+            self._truth == "ordered",
+        )
+        categories = read_categories(y, answers, designs, pos_label, declared, ordinal=ordinal)
+        return self._read_table(X, True, len(categories)), answers, categories
+
     def _read(self, X: Data, y: Data, sample_weight: Data, *, reset: bool = False) -> Survey:
         if reset:
             table, y, self._categories = self._read_first(X, y)
@@ -224,10 +194,8 @@ class AnswerModel(ClassifierMixin, DesignParameters):
         return np.ascontiguousarray(probabilities[np.argsort(self._categories)].T)
 
     def _reported_proba(self, table: Table, linear: Array | None = None) -> dict[Any, Array]:
-        return dict(zip(self._categories.tolist(), self._truth_proba(table, linear), strict=True))
-
-    def _answer_codes(self, survey: Survey) -> Array:
-        return survey.answers
+        pairs = list(zip(self._categories.tolist(), self._truth_proba(table, linear), strict=True))
+        return dict(pairs[1:] if self._truth == "yes/no" else pairs)
 
     def _answer_proba(self, table: Table) -> Array:
         """Return P(answer), shape (answers, n)."""
@@ -237,65 +205,14 @@ class AnswerModel(ClassifierMixin, DesignParameters):
         """Return log P(truth, the answer given), shape (K, n)."""
         return np.log(self._truth_proba(survey.table)) + np.log(survey.likelihood)
 
-
-class MulticlassModel(AnswerModel):
-    """A model of a truth with any number of classes."""
-
-    categories: Data
-    _is_ordinal: ClassVar[bool] = False
-    #: Whether the features are left as they are, for another estimator to check.
-    _keeps_raw_features: ClassVar[bool] = False
-
-    def _split(self, X: Data, n_classes: int, reset: bool) -> Table:
-        """Check X and split it, given the number of classes."""
-        designs, raw = [check_design(self.design)], self._keeps_raw_features
-        return read_table(self, X, reset=reset, designs=designs, n_classes=n_classes, raw=raw)
-
-    def _read_table(self, X: Data, reset: bool = False) -> Table:
-        return self._split(X, len(self._categories), reset)
-
-    def _read_first(self, X: Data, y: Data) -> tuple[Table, Array, Array]:
-        X = as_table(X)
-        answers = read_target(y, X.shape[0])
-        design = check_design(self.design) or design_in_columns(X)
-        pos_label = getattr(self, "pos_label", None)
-        categories = read_categories(
-            y, answers, [design], pos_label, self.categories, ordinal=self._is_ordinal
-        )
-        return self._split(X, len(categories), True), answers, categories
-
-
-class YesNoModel(AnswerModel):
-    """A model of a yes/no truth."""
-
-    pos_label: Any
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        # scikit-learn's checks feed true labels, which a design would take for noisy answers.
-        tags.classifier_tags.poor_score = self.design is not None
-        return tags
-
-    def _group_columns(self) -> Columns | None:
-        return None
-
-    def _read_table(self, X: Data, reset: bool = False) -> Table:
-        designs = [check_design(self.design)]
-        return read_table(self, X, reset=reset, designs=designs, groups=self._group_columns())
-
-    def _read_first(self, X: Data, y: Data) -> tuple[Table, Array, Array]:
-        table = self._read_table(X, reset=True)
-        y = read_target(y, len(table))
-        return table, y, read_categories(y, y, [table.design.example], self.pos_label, None)
-
-    def _reported_proba(self, table: Table, linear: Array | None = None) -> dict[Any, Array]:
-        return {self._categories.tolist()[1]: self._truth_proba(table, linear)[1]}
-
     @property
     def _sign(self) -> int:
         """1 if yes is the second of ``classes_``, else -1."""
         return 1 if self._categories[1] == self.classes_[1] else -1
+
+    def _towards_last_class(self, fit: Fit) -> list[Array]:
+        """Return the truth's intercept and slopes as scikit-learn signs them."""
+        return [self._sign * part[:1] for part in fit.coefficients()]
 
     def _outcome_facts(self) -> dict[str, str]:
         return {

@@ -1,8 +1,8 @@
-"""What estimators with parameters share: solving, standard errors, intervals and the summary."""
+"""What estimators with parameters share: the steps of a fit, intervals and the summary."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -10,39 +10,29 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skrr._checks import check_choice, listing
-from skrr._fitting.problem import Problem, read_restrictions
+from skrr._checks import check_choice
+from skrr._fitting import saved
+from skrr._fitting.problem import Problem
+from skrr._fitting.protocol import Model
+from skrr._fitting.record import Fit, Method
+from skrr._fitting.wald import summarize, wald_table
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
-from skrr._inputs.vectors import read_clusters, scale_weights
-from skrr._likelihoods.layout import Layout
-from skrr._numerics.covariance import (
-    FEW_CLUSTERS,
-    in_span,
-    invert,
-    score_covariance,
-    standard_errors,
-    transform,
-    wald_statistic,
-)
-from skrr._numerics.newton import Maximum
-from skrr._results import WALD_COLUMNS, Summary, wald_columns
+from skrr._results import Summary
 from skrr._typing import Array, Data
-from skrr._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning, warn
 
 
 class ParametricModel(BaseEstimator, ABC):
-    """The base of estimators whose parameters maximise an objective.
-
-    A subclass reads its data into a `Survey` and builds a `Problem` from it. The private state
-    holds the *linear* parameters, in which predictors are linear. ``params_`` differs from them
-    only where users read another scale, such as a variance, a rate or a correlation.
-    """
+    """The base of estimators that read a `Survey`, build a `Problem`, and keep its `Fit`."""
 
     covariance: str | None
     weight_type: str
     _title: ClassVar[str]
-    _runaway_remedy: ClassVar[str] = "Drop or merge those columns, or collect more answers."
+    __getstate__, __setstate__ = saved.save, saved.load
+
+    @abstractmethod
+    def _estimate(self, survey: Survey) -> Fit:
+        """Fit a survey, and set the fitted attributes that are this model's own."""
 
     @abstractmethod
     def _problem(self, survey: Survey) -> Problem:
@@ -67,14 +57,34 @@ class ParametricModel(BaseEstimator, ABC):
     @property
     def aic_(self) -> float:
         """Akaike's information criterion. Under an L2 penalty it counts effective parameters."""
-        self._require_likelihood("aic_", AttributeError)
-        return -2 * self.log_likelihood_ + 2 * self._n_effective
+        return self.__skrr_model__().fit.criterion("aic_")
 
     @property
     def bic_(self) -> float:
         """Schwarz's information criterion, with the number of answers as the sample size."""
-        self._require_likelihood("bic_", AttributeError)
-        return -2 * self.log_likelihood_ + float(np.log(self._n_answers)) * self._n_effective
+        return self.__skrr_model__().fit.criterion("bic_")
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None) -> Self:
+        """Fit the model to the answers.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n, p)
+            The features, and any columns of designs or groups.
+        y : array-like of shape (n,), or (n, 2) for two outcomes
+            The answers.
+        sample_weight : array-like of shape (n,), optional
+            Weights of the kind that `weight_type` names.
+        clusters : array-like of shape (n,), optional
+            Labels of clusters, which make the errors cluster-robust.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        survey = self._prepare(X, y, sample_weight, clusters)
+        return self._keep(self._estimate(survey))
 
     def conf_int(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return Wald intervals.
@@ -90,7 +100,7 @@ class ParametricModel(BaseEstimator, ABC):
             Columns ``lower`` and ``upper``, and a row for each of ``params_``.
         """
         check_is_fitted(self)
-        return self._table(confidence_level)[["lower", "upper"]]
+        return wald_table(self._fit, confidence_level)[["lower", "upper"]]
 
     def summary(self, confidence_level: float = 0.95) -> Summary:
         """Return the estimates with their errors, tests and intervals.
@@ -106,25 +116,15 @@ class ParametricModel(BaseEstimator, ABC):
             It prints well in a terminal and a notebook, and its ``table`` is a DataFrame.
         """
         check_is_fitted(self)
-        table = self._table(confidence_level)
-        if self._log_odds.any():
-            with np.errstate(over="ignore"):
-                for name, source in {"": "estimate", "_lower": "lower", "_upper": "upper"}.items():
-                    table[f"odds_ratio{name}"] = np.exp(table[source].where(self._log_odds))
-        fit = f"{self.log_likelihood_:.3f}"
-        if self._withheld:
-            fit += f" (no AIC or BIC: {self._withheld})"
-        else:
-            fit += f" (AIC {self.aic_:.2f}, BIC {self.bic_:.2f})"
-        facts = self._description | {
-            "Answers": f"{self._n_answers:,.10g}",
-            "Log-likelihood": fit,
-            "Standard errors": f"{self._error_kind}; {100 * confidence_level:g}% Wald intervals",
-        }
-        return Summary(self._title, facts, table, tuple(self._notes))
+        return summarize(self._fit, self._title, confidence_level)
+
+    def __skrr_model__(self) -> Model:
+        check_is_fitted(self)
+        readers = self._read_table, self._read_again, self._problem
+        return Model(self, self._fit, *readers, self._reported_proba, self._expected_answers)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "params_")
+        return hasattr(self, "_fit")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -135,189 +135,40 @@ class ParametricModel(BaseEstimator, ABC):
         self, X: Data, y: Data, sample_weight: Data, clusters: Data, **more: Any
     ) -> Survey:
         """Start a fit: forget the last one, and read the data that has weight."""
-        self.__dict__.pop("params_", None)  # a fit that fails must not pass for the one before
+        for name in ("_fit", "params_"):  # a fit that fails must not pass for the one before
+            self.__dict__.pop(name, None)
         check_choice("covariance", self.covariance, (None, "expected", "observed", "robust"))
         survey = self._read(X, y, sample_weight, reset=True, **more)
-        self._notes: list[str] = []
-        self._withheld = ""
-        if self.weight_type == "sampling":
-            self._withheld = "sampling weights give a pseudo-likelihood"
-        return self._weighted(replace(survey, clusters=read_clusters(clusters, survey.weights)))
+        return survey.weighted(self.weight_type, clusters)
 
-    def _weighted(self, survey: Survey) -> Survey:
-        return replace(survey, weights=scale_weights(survey.weights, self.weight_type)).counted()
+    def _method(self, survey: Survey, information: str = "", **how: Any) -> Method:
+        """Settle the covariance. The information is the expected one unless a model says not."""
+        if self.covariance in ("expected", "observed"):
+            information = self.covariance
+        elif not information:
+            is_discrete = all(design.n_answers for design in survey.table.designs)
+            information = "expected" if is_discrete else "observed"
+        is_simple = self.weight_type == "frequency" and survey.clusters is None
+        robust = how.pop("robust", False) or self.covariance == "robust" or not is_simple
+        return Method(weight_type=self.weight_type, information=information, robust=robust, **how)
 
-    def _store(self, problem: Problem, maximum: Maximum, survey: Survey, default: str) -> None:
-        """Keep the estimates and their covariance. `default` names the information to invert."""
-        covariance = self._estimate_covariance(problem, maximum, survey, default)
-        self._columns, self._enters = problem.layout.columns, problem.layout.enters
-        self._linear = problem.uncentering @ maximum.params
-        self._linear_covariance = transform(problem.uncentering, covariance)
-        self._n_free = problem.coordinates.n_free
-        self._n_answers = float(survey.weights.sum())
-        self._fingerprint = self._digest(survey)
-        self._penalized = problem.objective is not problem.likelihood
-        self._aliased = problem.coordinates.aliased
-        self._unbounded = problem.unbounded(maximum)
-        self._factors = problem.features.factors()
-        self._description = self._facts()
-        self._log_odds = np.zeros(len(problem.names), dtype=bool)
+    def _keep(self, fit: Fit) -> Self:
+        """End a fit: keep its record, and set the attributes that all models have."""
+        self._fit = replace(fit, facts=self._facts() | fit.facts)
+        self.params_, self.param_names_ = fit.params, np.array(fit.parameters.names, dtype=object)
+        self.covariance_, self.standard_errors_ = fit.covariance, fit.standard_errors
+        self.log_likelihood_ = fit.log_likelihood
+        self.n_iter_, self.converged_ = fit.n_iter, fit.converged
+        return self
 
-        self.params_, jacobian = self._report(self._linear)
-        self.param_names_ = np.array(problem.names, dtype=object)
-        self.covariance_ = transform(jacobian, self._linear_covariance)
-        self.standard_errors_ = standard_errors(self.covariance_)
-        self.n_iter_, self.converged_ = maximum.n_iter, maximum.converged
-        self._withhold_errors(self._aliased | (np.abs(jacobian) @ self._unbounded > 0))
-        self._diagnose(maximum)
+    def _read_again(self, X: Data, y: Data, sample_weight: Data, trials: Data) -> Survey:
+        if trials is not None:
+            raise ValueError(f"trials does not apply to {type(self).__name__}. Leave it out.")
+        return self._read(X, y, sample_weight)
 
-    def _estimate_covariance(
-        self, problem: Problem, maximum: Maximum, survey: Survey, default: str
-    ) -> Array:
-        kind = self.covariance if self.covariance in ("expected", "observed") else default
-        if kind == "expected":
-            for design in survey.table.designs:
-                design.require_discrete('covariance="expected"')
-        basis = problem.coordinates.basis @ maximum.axes[:, maximum.n_flat :]
-        return self._covariance_at(problem, maximum.params, basis, survey, kind)
-
-    def _covariance_at(
-        self, problem: Problem, params: Array, basis: Array, survey: Survey, kind: str
-    ) -> Array:
-        """Invert one kind of information within a basis, and make it robust if that is wanted."""
-        likelihood, sampling = problem.likelihood, self.weight_type == "sampling"
-        self._error_kind, self._clustered = f"{kind} information", survey.clusters is not None
-        with np.errstate(all="ignore"):
-            value, score, information = getattr(likelihood, kind)(params)
-            covariance = invert(information + np.diag(problem.ridge), basis)
-            self.log_likelihood_ = float(value)
-            shrinkage = float(problem.ridge @ np.diag(covariance))
-            self._n_effective = problem.coordinates.n_free - shrinkage
-            if not (self._is_robust() or sampling or self._clustered):
-                return covariance
-            # Under a penalty or a restriction, the scores do not sum to zero.
-            mean = score[:, None] / likelihood.weights.sum()
-            scores = ((rows, part - mean) for rows, part in likelihood.unit_scores(params))
-            meat = score_covariance(scores, likelihood.weights, survey.clusters, sampling)
-        self._error_kind = f"robust, on the {kind} information"
-        count, units = max(likelihood.weights.sum(), len(likelihood.weights)), "rows or groups"
-        if survey.clusters is not None:
-            count, units = len(np.unique(survey.clusters)), "clusters"
-            self._error_kind = f"cluster-{self._error_kind} ({count:,} clusters)"
-        if count <= max(basis.shape[1], FEW_CLUSTERS):
-            self._note(
-                f"{count:.0f} {units} are too few for robust errors of {basis.shape[1]} "
-                "parameters, which come out too small. Use model-based errors, or more data.",
-                ApproximationWarning,
-            )
-        return transform(covariance, meat)
-
-    def _diagnose(self, maximum: Maximum) -> None:
-        if self._aliased.any():
-            self._note(
-                f"Aliased columns, which repeat what earlier ones say: "
-                f"{listing(self.param_names_[self._aliased])}. Each gets a zero coefficient and "
-                "no standard error. Drop them (for one-hot columns, use drop='first').",
-                IdentificationWarning,
-            )
-        if not maximum.converged:
-            self._note(self._runaway_message(), BoundaryWarning)
-        if maximum.beaten:
-            self._note(
-                "This is the best finite maximum found. A step function, with infinite "
-                "coefficients, fits these answers better still, so the data say little."
-            )
-
-    def _runaway_message(self) -> str:
-        return (
-            f"The likelihood has no finite maximum in {listing(self.param_names_[self._unbounded])}"
-            f": the estimates run away or are not determined, and get no standard errors. "
-            f"{self._runaway_remedy}"
-        )
-
-    def _note(self, message: str, category: type[Warning] | None = None) -> None:
-        """Put a message in the summary, and warn with it if a category is given."""
-        self._notes.append(message)
-        if category is not None:
-            warn(message, category)
-
-    def _withhold_errors(self, which: Array) -> None:
-        self.standard_errors_[which] = self.covariance_[which] = self.covariance_[:, which] = np.nan
-
-    def _require_likelihood(self, what: str, error: type[Exception] = ValueError) -> None:
-        check_is_fitted(self)
-        if self._withheld:
-            raise error(f"{what} needs a true likelihood, but {self._withheld}. Use Wald tests.")
-
-    def _usable_covariance(self, what: str) -> Array:
-        """Return the covariance of the linear parameters, unless some of them ran away."""
-        if self._unbounded.any():
-            raise ValueError(f"{what} needs standard errors. {self._runaway_message()}")
-        return self._linear_covariance
-
-    def _wald(self, R: Data, r: Data) -> tuple[float, int]:
-        """Return the Wald statistic of ``R @ params_ == r``, and its degrees of freedom."""
-        rows, values = read_restrictions(R, r, self.param_names_.tolist())
-        lacking = rows.any(axis=0) & np.isnan(self.standard_errors_)
-        if lacking.any():
+    def _expected_answers(self, table: Table, effects: str | None) -> Array:
+        if effects is not None:
             raise ValueError(
-                f"R involves {listing(self.param_names_[lacking])}, which has no standard error: "
-                "see the notes of summary(). Use likelihood_ratio_test."
+                f"effects applies to mixed models only; got {effects!r}. Leave it out."
             )
-        gap, covariance = (
-            rows @ self.params_ - values,
-            transform(rows, np.nan_to_num(self.covariance_)),
-        )
-        # What the model's own restrictions fix has a variance of rounding error alone.
-        fixed = (
-            np.diag(covariance) < 1e-14 * (np.abs(rows) @ np.nan_to_num(self.standard_errors_)) ** 2
-        )
-        covariance[fixed] = covariance[:, fixed] = 0
-        statistic, rank = wald_statistic(gap, covariance)
-        if rank == 0 or not in_span(gap, covariance):
-            raise ValueError(
-                "The rows of R contradict each other, or test what has no sampling variance, such "
-                "as the model's own restrictions. Remove those rows."
-            )
-        return statistic, rank
-
-    def _maximises_likelihood(self) -> bool:
-        return not self._penalized
-
-    def _is_robust(self) -> bool:
-        return self.covariance == "robust"
-
-    def _report(self, linear: Array) -> tuple[Array, Array]:
-        """Return the parameters on the scale that users read, and their Jacobian."""
-        return linear.copy(), np.eye(len(linear))
-
-    def _range(self, position: int) -> tuple[float, float] | None:
-        """Return where a linear parameter maps monotonely to its reported one, if it does."""
-        return -np.inf, np.inf
-
-    def _bounded_parts(self) -> dict[str, bool]:
-        """Name the parts that vanish on a boundary, and tell which leave no parameter adrift."""
-        return {}
-
-    def _digest(self, survey: Survey) -> Array:
-        """Sum up the answers and designs, so that fits to different data can be told apart."""
-        return np.append(survey.likelihood @ survey.weights, survey.weights @ survey.answers)
-
-    def _table(self, confidence_level: float) -> pd.DataFrame:
-        return pd.DataFrame(
-            self._wald_columns(confidence_level), self.param_names_.tolist(), WALD_COLUMNS
-        )
-
-    def _wald_columns(self, confidence_level: float) -> Array:
-        return wald_columns(self.params_, self.standard_errors_, confidence_level)
-
-    def _predictors(self, table: Table, linear: Array | None = None) -> Array:
-        """Return the linear predictors, shape (n_predictors, n)."""
-        linear = self._linear if linear is None else linear
-        return Layout(self._columns, self._enters).predictors(table.values, linear)
-
-    def _coefficients(self, table: Table) -> tuple[Array, Array]:
-        """Return each predictor's intercept, and its slopes on all the features."""
-        layout = Layout(self._columns, self._enters)
-        matrix = layout.coefficients(self._linear, 1 + len(table.positions))
-        return matrix[:, 0], matrix[:, 1:]
+        return self._answer_proba(table)  # type: ignore[attr-defined]

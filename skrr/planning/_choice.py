@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import optimize
 
 from skrr._checks import check_choice, check_number, check_probability
+from skrr._inputs.row_designs import OneDesign
 from skrr._typing import Array, Data
 from skrr.designs import Design, ForcedCategory, KRandomizedResponse
 from skrr.designs._base import class_shares
@@ -214,8 +215,9 @@ class _Search:
         design = member(self.family, point)
         if design is None:
             return -np.ones(1)
-        table, parts = design._table(), []
-        if design._n_answers is None:  # bins differ from one device to the next
+        rows = OneDesign(design, len(self.shares))
+        table, parts = rows.chances(slice(None))[:, :, 0].T, []
+        if rows.n_answers is None:  # bins differ from one device to the next
             measures = describe(design, self.shares, self.method)
             return np.array([cap - min(measures[name], 1e6) for name, cap in self.caps.items()])
         rivals = ~np.eye(len(table), dtype=bool)

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from skrr._fitting.wald import wald_table
 from skrr._inputs.pipelines import unwrap
 from skrr._results import HypothesisTest
 from skrr._typing import Array
 from skrr._warnings import BoundaryWarning, collect_warnings
-from skrr.models._parametric import ParametricModel
 from skrr.prevalence import PrevalenceResult
 
 FIELDS = ["estimate", "standard_error", "lower", "upper", "pvalue"]
@@ -78,10 +78,8 @@ def accepted(function: Any, condition: Mapping[str, Any]) -> dict[str, Any]:
 
 def _quantities(result: Any, confidence_level: float) -> tuple[list[Any], Array]:
     result = unwrap(result)[0]
-    if isinstance(result, ParametricModel):
-        return result.param_names_.tolist(), result._wald_columns(confidence_level)[
-            :, [0, 1, 4, 5, 3]
-        ]
+    if hasattr(result, "__skrr_model__"):
+        result = wald_table(result.__skrr_model__().fit, confidence_level)
     if isinstance(result, PrevalenceResult):
         columns = [result.estimate, result.standard_errors, result.conf_int(confidence_level)]
         return result.classes.tolist(), np.column_stack(

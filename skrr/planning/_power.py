@@ -10,7 +10,7 @@ from skrr._checks import check_choice, check_number, check_probability
 from skrr._inputs.row_designs import as_design
 from skrr._typing import Array, Data
 from skrr.designs import Design
-from skrr.designs._base import class_shares
+from skrr.designs._base import class_shares, count_classes, sized
 from skrr.prevalence._sample import ml_covariance, moment_covariance
 
 
@@ -141,8 +141,8 @@ def relative_efficiency(
         The reference's variance over the design's.
     """
     own, other = (as_design(item) for item in (design, reference))
-    shares = class_shares(prevalence, own._n_classes)
-    if other._n_classes == 2 < len(shares):
+    shares = class_shares(prevalence, count_classes(own))
+    if count_classes(other) == 2 < len(shares):
         baseline = np.array([unit_variances(other, share, method)[1] for share in shares.tolist()])
     else:
         baseline = unit_variances(other, shares, method)
@@ -158,8 +158,8 @@ def relative_efficiency(
 def unit_variances(design: Design, prevalence: Data, method: str) -> Array:
     """Return n times the variance of each class's estimated share."""
     check_choice("method", method, ("moments", "ml"))
-    shares = class_shares(prevalence, design._n_classes)
-    mix = [(design._sized(len(shares)), 1.0)]
+    shares = class_shares(prevalence, count_classes(design))
+    mix = [(sized(design, len(shares)), 1.0)]
     covariance = (moment_covariance if method == "moments" else ml_covariance)(mix, shares)
     if covariance is None:
         raise ValueError(
@@ -187,7 +187,7 @@ def _test_moments(
     """Return the effect, and its standard error under the null hypothesis and under the truth."""
     shares = np.ravel(prevalence).tolist()
     designs = [as_design(item) for item in _per_group("design", design, len(shares))]
-    if any(item._n_classes not in (None, 2) for item in designs):
+    if any(count_classes(item) not in (None, 2) for item in designs):
         raise ValueError(f"Power is computed for two classes; got design={design}. Use simulate.")
 
     def variances(at: Data) -> Array:

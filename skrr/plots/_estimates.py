@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import check_count, listing
+from skrr._fitting.protocol import fitted
 from skrr._inputs.columns import as_table, column, column_names, find_columns, take_rows
 from skrr._inputs.vectors import as_numbers, as_vector
 from skrr._numerics.blocks import dense
 from skrr._results import estimate_table
 from skrr._typing import Column, Columns, Data
 from skrr.inference import subgroup_prevalence
-from skrr.inference._fitted import fitted
 from skrr.plots._display import GUIDE, Display, draw_intervals, label_rows, text
 
 _MOST_ROWS = 200
@@ -55,12 +55,15 @@ class CoefficientDisplay(Display):
         CoefficientDisplay
             The display.
         """
-        estimator = fitted(model)[0]
-        table = estimator.summary(confidence_level).table
+        model = fitted(model)[0]
+        table, columns = (
+            model.estimator.summary(confidence_level).table,
+            model.fit.parameters.columns,
+        )
         if params is not None:
             table = table.iloc[find_columns("params", params, table.index.tolist(), "params_")]
-        elif estimator._columns.any():
-            table = table[estimator._columns > 0]
+        elif columns.any():
+            table = table[columns > 0]
         return cls(table).plot(ax)
 
     def _draw(self, ax: Any) -> None:
@@ -193,7 +196,7 @@ class GroupEffectsDisplay(Display):
         GroupEffectsDisplay
             The display.
         """
-        tables = getattr(fitted(model)[0], "random_effects_", {})
+        tables = getattr(fitted(model)[0].estimator, "random_effects_", {})
         effects = tables.get(next(iter(tables), None) if group is None else group)
         if effects is None or f"{effect}_sd" not in effects:
             raise ValueError(

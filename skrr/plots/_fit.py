@@ -124,9 +124,9 @@ class ObservedExpectedDisplay(Display):
             The display.
         """
         check_count("n_groups", n_groups)
-        estimator, survey = read_one_outcome(model, X, y, sample_weight, "ObservedExpectedDisplay")
+        model, survey = read_one_outcome(model, X, y, sample_weight, "ObservedExpectedDisplay")
         counted = survey.counted()
-        counts = row_counts(estimator, counted)
+        counts = row_counts(model, counted)
         if by is None:
             codes = similar_rows(counts.means()[1], counted.weights, n_groups)
             labels = np.arange(1, codes.max() + 2)

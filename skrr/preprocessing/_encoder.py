@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skrr._checks import listing, n_rows
+from skrr._fitting import saved
 from skrr._inputs.columns import (
     as_table,
     column,
@@ -65,6 +66,8 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
     0   21  0.00  0.00  1.0
     1   34  0.75  0.75 -0.5
     """
+
+    __getstate__, __setstate__ = saved.save, saved.load
 
     def __init__(
         self,

@@ -12,6 +12,7 @@ from sklearn.utils import ClassifierTags, Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import check_choice, check_count, check_probability
+from skrr._fitting import saved
 from skrr._inputs.labels import binary_categories, encode, read_target
 from skrr._inputs.tables import read_table
 from skrr._inputs.vectors import read_proportions, read_trials, read_weights
@@ -54,6 +55,7 @@ class StepwiseLogitSelector(SelectorMixin, BaseEstimator):
     """
 
     __metadata_request__fit: ClassVar = {"sample_weight": True, "trials": True}
+    __getstate__, __setstate__ = saved.save, saved.load
 
     def __init__(
         self,
@@ -94,7 +96,7 @@ class StepwiseLogitSelector(SelectorMixin, BaseEstimator):
         table = read_table(self, X, reset=True)
         most, enough, largest_pvalue = self._rules(len(table.names))
         shares = self._shares(read_target(y, len(table)), trials is not None)
-        logits, precisions, _ = empirical_logits(
+        logits, precisions = empirical_logits(
             shares, read_trials(trials, shares.shape), self.correction
         )
         weights = read_weights(sample_weight, len(table))

@@ -58,7 +58,7 @@ def test_index_models(model, link, seed):
     model, rng = clone(model), np.random.default_rng(seed)
     problem = problem_of(model.set_params(link=link) if hasattr(model, "link") else model, rng)
     objective = problem.objective
-    params = problem.starts[0] + rng.uniform(-0.08, 0.08, len(problem.names))
+    params = problem.starts[0] + rng.uniform(-0.08, 0.08, len(problem.spread))
     _, score, information = objective.evaluate(params)
     assert_allclose(
         score, jacobian(lambda b: objective.evaluate(b).value, params), atol=1e-6, rtol=1e-6
@@ -94,7 +94,7 @@ def test_mixed_models(structure, n_points, link):
     survey = model._prepare(
         X[["x", *structure["groups"]]], rng.integers(2, size=60), rng.uniform(0.5, 2, 60), None
     )
-    likelihood = model._build(survey, model._learn_factors(survey)[0], n_points).likelihood
+    likelihood = model._build(survey, n_points)[0].likelihood
     params = rng.uniform(0.2, 0.5, len(likelihood._order))
 
     def settled(point):

@@ -9,7 +9,7 @@ from skrr.datasets import make_survey
 from skrr.designs import Kuk
 from skrr.inference import goodness_of_fit, residuals
 from tests.estimators import CASES
-from tests.models.test_logistic import plagiarism
+from tests.models._yes_no.test_logistic import plagiarism
 from tests.surveys import MINERS, housing, miners_grouped, miners_rows
 
 

@@ -26,7 +26,7 @@ from skrr.inference import (
 )
 from tests import oracles
 from tests.estimators import CASES, PARAMETRIC, predictions
-from tests.models.test_logistic import plagiarism
+from tests.models._yes_no.test_logistic import plagiarism
 from tests.surveys import miners_grouped
 
 CUTOFF = stats.chi2.ppf(0.95, 1)

@@ -1,13 +1,16 @@
 """Regression of an ordered truth on features."""
 
+from dataclasses import replace
 from itertools import pairwise
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
-from sklearn.utils import Tags
 
 from skrr._checks import check_number, listing, n_rows
+from skrr._fitting.estimate import estimate
+from skrr._fitting.parameters import Parameters
 from skrr._fitting.problem import Problem, check_size
+from skrr._fitting.record import Fit
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._likelihoods.ordinal import (
@@ -22,11 +25,12 @@ from skrr._numerics.newton import Maximum
 from skrr._typing import Array, Columns, Data
 from skrr._warnings import ApproximationWarning, BoundaryWarning, warn
 from skrr.designs import Design
-from skrr.models._answers import MulticlassModel, describe_design, rough_shares
+from skrr.models._answers import AnswerModel, rough_shares
+from skrr.models._design_parameters import describe_design
 from skrr.models._parametric import ParametricModel
 
 
-class RROrdinalRegression(MulticlassModel, ParametricModel):
+class RROrdinalRegression(AnswerModel, ParametricModel):
     """Ordinal regression: ``P(truth <= j) = F(threshold_j - x coef)``.
 
     With the logit link this is the proportional-odds model. Answers may be direct or randomized.
@@ -77,8 +81,7 @@ class RROrdinalRegression(MulticlassModel, ParametricModel):
     """
 
     _title: ClassVar[str] = "Ordinal regression"
-    _runaway_remedy: ClassVar[str] = "Merge rare categories, or use a penalty alpha > 0."
-    _is_ordinal: ClassVar[bool] = True
+    _truth: ClassVar[str] = "ordered"
 
     def __init__(
         self,
@@ -99,62 +102,30 @@ class RROrdinalRegression(MulticlassModel, ParametricModel):
         self.covariance = covariance
         self.weight_type = weight_type
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None) -> Self:
-        """Fit the model to the answers.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n, p)
-            The features, and any design columns.
-        y : array-like of shape (n,)
-            The answers.
-        sample_weight : array-like of shape (n,), optional
-            Weights of the kind that `weight_type` names.
-        clusters : array-like of shape (n,), optional
-            Labels of clusters, which make the errors cluster-robust.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        survey = self._prepare(X, y, sample_weight, clusters)
+    def _estimate(self, survey: Survey) -> Fit:
         problem, maximum, empty = solve_in_order(self._problem(survey))
-        self._store(problem, maximum, survey, "observed")
+        method = self._method(survey, "observed", link=self.link, penalized=bool(self.alpha))
+        fit = estimate(problem, survey, method, maximum)
         self.categories_ = self._categories
-        self.thresholds_, slopes = self._coefficients(survey.table)
+        self.thresholds_, slopes = fit.coefficients()
         self.intercept_, self.cut_coef_ = -self.thresholds_, -slopes
         self.coef_ = self.cut_coef_.mean(axis=0)
-        self._log_odds = (self._columns > 0) & (self.link == "logit")
         if empty:
-            self.converged_ = False
-            self._note(
+            fit = replace(fit, converged=False).noted(
                 f"The category {listing(self._categories[empty])} is empty: it has no answers, or "
                 "no more than the design forces. It gets a probability of zero, on the edge of "
                 "the model. Merge it with a neighbour.",
                 BoundaryWarning,
             )
-        if self._has_free_slopes and (crossing := _crossing(self._predictors(survey.table))):
-            self._note(crossing, ApproximationWarning)
-        return self
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.poor_score = True  # the checks' classes have no order
-        return tags
-
-    @property
-    def _has_free_slopes(self) -> bool:
-        return len(set(self._columns[self._columns > 0])) < (self._columns > 0).sum()
-
-    @property
-    def _cut_names(self) -> list[str]:
-        labels = self._categories.tolist()
-        return [f"{lower}|{upper}" for lower, upper in pairwise(labels)]
+        crossing = fit.parameters.layout.repeats_features and _crossing(
+            fit.predictors(survey.table)
+        )
+        return fit.noted(crossing, ApproximationWarning) if crossing else fit
 
     def _problem(self, survey: Survey) -> Problem:
         check_number("alpha", self.alpha)
-        table, link, cuts = survey.table, get_link(self.link), self._cut_names
+        table, link = survey.table, get_link(self.link)
+        cuts = [f"{lower}|{upper}" for lower, upper in pairwise(self._categories.tolist())]
         if isinstance(self.free_slopes, bool):
             free = table.select("free_slopes", None, "all" if self.free_slopes else "none")
         else:
@@ -171,11 +142,15 @@ class RROrdinalRegression(MulticlassModel, ParametricModel):
         start = np.zeros(len(names))
         shares = rough_shares(survey.likelihood, survey.weights)
         start[: len(cuts)] = link.quantile(np.cumsum(shares)[:-1])
-        return Problem.build(likelihood, names, [start], alpha=self.alpha)
+        parts = ["truth" if column else "threshold" for column in layout.columns]
+        parameters = Parameters.of(layout, table.names, [self.link == "logit"] * len(cuts))
+        parameters = replace(parameters, names=names, parts=parts)
+        problem = Problem.build(likelihood, parameters, [start], alpha=self.alpha)
+        return replace(problem, remedy="Merge rare categories, or use a penalty alpha > 0.")
 
     def _ordered_predictors(self, table: Table, linear: Array | None) -> Array:
         """Sorting crossed cuts is the least change that gives probabilities."""
-        eta = self._predictors(table, linear)
+        eta = self._fit.predictors(table, linear)
         if not (eta[1:] < eta[:-1]).any():
             return eta
         if linear is None and (crossing := _crossing(eta)):
@@ -206,7 +181,7 @@ def solve_in_order(problem: Problem) -> tuple[Problem, Maximum, list[int]]:
     """
     likelihood = problem.likelihood
     assert isinstance(likelihood, OrdinalLikelihood)
-    own, identity = likelihood.own, np.eye(len(problem.names))
+    own, identity = likelihood.own, np.eye(len(problem.spread))
     empty = np.flatnonzero(~likelihood.data.any(axis=1)).tolist()
     to_tie = [k for k in empty if 0 < k < len(own)]
     while True:

@@ -1,7 +1,7 @@
 """Two yes/no truths that move together."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import ClassifierMixin
@@ -9,17 +9,15 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import check_choice, listing
-from skrr._fitting.problem import (
-    Problem,
-    Restrictions,
-    check_size,
-    parameter_names,
-    restrictions_argument,
-)
+from skrr._fitting.estimate import estimate
+from skrr._fitting.parameters import Parameters, on_scale
+from skrr._fitting.problem import Problem, check_size
+from skrr._fitting.record import Fit
 from skrr._inputs.columns import as_table
 from skrr._inputs.design_columns import count_design_sets
 from skrr._inputs.labels import read_categories, read_target
 from skrr._inputs.outcomes import check_outcomes, outcome_features, outcome_names
+from skrr._inputs.restrictions import Restrictions, restrictions_argument
 from skrr._inputs.row_designs import check_design
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table, read_table
@@ -31,8 +29,11 @@ from skrr._numerics.copulas import COPULAS, CookGross
 from skrr._numerics.links import get_link
 from skrr._typing import Array, Columns, Data
 from skrr._warnings import BoundaryWarning
-from skrr.models._answers import DesignParameters, describe_design, rough_shares
+from skrr.models._answers import rough_shares
+from skrr.models._design_parameters import DesignParameters, describe_design
 from skrr.models._parametric import ParametricModel
+
+_SCALES = {"gaussian": "correlation", "cook-gross": "cook-gross"}
 
 
 class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
@@ -113,36 +114,6 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
         self.pos_label = pos_label
         self.covariance = covariance
         self.weight_type = weight_type
-
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None) -> Self:
-        """Fit the model to the pairs of answers.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n, p)
-            The features, and any design columns.
-        y : array-like or DataFrame of shape (n, 2)
-            The answers.
-        sample_weight : array-like of shape (n,), optional
-            Weights of the kind that `weight_type` names.
-        clusters : array-like of shape (n,), optional
-            Labels of clusters, which make the errors cluster-robust.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        survey = self._prepare(X, y, sample_weight, clusters)
-        problem = self._problem(survey)
-        discrete = all(design.n_answers for design in survey.table.designs)
-        self._store(problem, problem.solve(), survey, "expected" if discrete else "observed")
-        self.intercept_, self.coef_ = (part[:2] for part in self._coefficients(survey.table))
-        is_odds = [self.link == "logit"] * 2 + [self.association == "odds-ratio"]
-        in_odds = np.array(is_odds[: len(self._enters)]) @ self._enters > 0
-        self._log_odds = in_odds & ((self._columns > 0) | ~self._enters[:2].any(axis=0))
-        self._store_association(survey)
-        return self
 
     @property
     def delta_(self) -> float:
@@ -330,12 +301,21 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
         codes = [d.encode(c, self._labels[j], name) for j, (d, c, name) in enumerate(outcomes)]
         return Survey(table, np.column_stack(codes), read_weights(sample_weight, len(table)))
 
+    def _estimate(self, survey: Survey) -> Fit:
+        method = self._method(survey, link=self.link, association=self.association)
+        fit = estimate(self._problem(survey), survey, method)
+        self.intercept_, self.coef_ = (part[:2] for part in fit.coefficients())
+        eta = fit.predictors(survey.table)
+        linear = eta[2] if len(eta) > 2 else np.zeros(len(survey.table))
+        associations = on_scale(_SCALES.get(self.association, ""), linear)[0]
+        self.association_ = float(np.average(associations, weights=survey.weights))
+        return _check_association(fit, survey, linear)
+
     def _problem(self, survey: Survey) -> Problem:
         check_choice("association", self.association, COPULAS)
         table, link = survey.table, get_link(self.link)
         parts = outcome_features(table, self.features, self._outcomes)
         parts.append(table.select("association_features", self.association_features))
-        self._is_constant = not parts[2]
         if self.association == "independent" and parts.pop():
             raise ValueError('association="independent" has no use for association_features.')
         check_size(sum(map(len, parts)))
@@ -348,19 +328,31 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
             survey.likelihood,
             table.joint_chances,
         )
-        names = parameter_names(layout, table.names, [*self._outcomes, "association"])
-        if len(parts) == 3 and self._is_constant:
-            names[-1] = "association"
         shares = _margins(rough_shares(survey.likelihood, survey.weights))[0]
         margins = np.clip(link.quantile(shares), -4, 4)
         levels = [np.append(margins, a)[: len(parts)] for a in (0.0, -0.69, 1.0)]
         starts = [level @ layout.enters * (layout.columns == 0) for level in levels]
-        return Problem.build(likelihood, names, starts, restrictions=self._restrictions(names))
+        parameters = self._parameters(layout, table)
+        restrictions = self._restrictions(parameters)
+        problem = Problem.build(likelihood, parameters, starts, restrictions=restrictions)
+        also = ' For the association, use association="odds-ratio".'
+        return replace(problem, remedy=problem.remedy + also * (self.association == "cook-gross"))
 
-    def _restrictions(self, names: list[str]) -> Restrictions | None:
+    def _parameters(self, layout: Layout, table: Table) -> Parameters:
+        in_odds = [self.link == "logit"] * 2 + [self.association == "odds-ratio"]
+        parts, prefixes = ["truth", "truth", "association"], [*self._outcomes, "association"]
+        plain = Parameters.of(layout, table.names, in_odds, parts, prefixes)
+        own = plain.in_part("association")
+        plain = replace(plain, log_odds=plain.log_odds | (own & in_odds[2]))
+        if own.sum() != 1:
+            return plain
+        scales = {len(own) - 1: _SCALES[self.association]} if self.association in _SCALES else {}
+        return replace(plain, names=[*plain.names[:-1], "association"], scales=scales)
+
+    def _restrictions(self, parameters: Parameters) -> Restrictions | None:
         """Read the restrictions, and put one on rho in terms of arctanh(rho)."""
-        given = restrictions_argument(self.restrictions, names)
-        if given is None or self.association != "gaussian" or not self._is_constant:
+        given = restrictions_argument(self.restrictions, parameters.names)
+        if given is None or "correlation" not in parameters.scales.values():
             return given
         rows, values = given[0].copy(), given[1].copy()
         for i in np.flatnonzero(rows[:, -1]):
@@ -372,62 +364,19 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
             rows[i, -1], values[i] = 1, np.arctanh(values[i] / rows[i, -1])
         return rows, values
 
-    def _store_association(self, survey: Survey) -> None:
-        eta = self._predictors(survey.table)
-        rows = eta[2] if len(eta) > 2 else np.zeros(len(survey.table))
-        self.association_ = float(np.average(self._on_scale(rows), weights=survey.weights))
-        runs_away = self._unbounded[self._enters[2:].any(axis=0)].any()
-        if self.association == "cook-gross" and (runs_away or rows.min() < CookGross.LOWEST):
-            self.converged_ = False
-            self._note(
-                "Delta ends on a bound of its range, minus infinity or log(2): the dependence is "
-                'stronger than this model can express. Use association="odds-ratio".',
-                BoundaryWarning,
-            )
-        empty = np.array(["00", "01", "10", "11"])[~survey.likelihood.any(axis=1)]
-        if len(empty):
-            self._note(
-                f"The joint cell {listing(empty)} is empty, so the data put no bound on the "
-                'association. Collect more answers, or use association="independent".',
-                BoundaryWarning,
-            )
-
-    def _on_scale(self, a: Array) -> Array:
-        if self.association == "cook-gross":
-            return np.maximum(a, CookGross.LOWEST)
-        return np.tanh(a) if self.association == "gaussian" else a
-
-    def _report(self, linear: Array) -> tuple[Array, Array]:
-        params, jacobian = super()._report(linear)
-        if self._is_constant and self.association != "independent":
-            params[-1] = self._on_scale(linear[-1])
-            jacobian[-1, -1] = 1 - params[-1] ** 2 if self.association == "gaussian" else 1
-        return params, jacobian
-
-    def _range(self, position: int) -> tuple[float, float]:
-        is_delta = self.association == "cook-gross" and self.param_names_[position] == "association"
-        return CookGross.LOWEST if is_delta else -np.inf, np.inf
-
-    def _runaway_message(self) -> str:
-        also = ' For the association, use association="odds-ratio".'
-        return super()._runaway_message() + also * (self.association == "cook-gross")
-
     def _cells(self, table: Table) -> Array:
-        eta = self._predictors(table)
+        eta = self._fit.predictors(table)
         return joint_probabilities(get_link(self.link), COPULAS[self.association], eta)
 
     def _joint(self, survey: Survey) -> Array:
         return np.maximum(self._cells(survey.table), 1e-280) * survey.likelihood
 
     def _reported_proba(self, table: Table, linear: Array | None = None) -> dict[Any, Array]:
-        margins = get_link(self.link).evaluate(self._predictors(table, linear)[:2])[0]
+        margins = get_link(self.link).evaluate(self._fit.predictors(table, linear)[:2])[0]
         return dict(zip(self._outcomes, margins, strict=True))
 
     def _answer_proba(self, table: Table) -> Array:
         return np.einsum("akn,kn->an", table.joint_chances(slice(None)), self._cells(table))
-
-    def _answer_codes(self, survey: Survey) -> Array:
-        return (survey.answers @ [survey.table.designs[1].n_answers, 1]).astype(int)
 
     def _facts(self) -> dict[str, str]:
         designs = dict.fromkeys(map(describe_design, _pair("design", self.design)))
@@ -440,6 +389,25 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
             "Link": self.link,
             "Association": self.association,
         }
+
+
+def _check_association(fit: Fit, survey: Survey, linear: Array) -> Fit:
+    """Warn if the association, `linear` in each row, has met a bound or has none."""
+    runs_away = fit.unbounded[fit.parameters.in_part("association")].any()
+    if fit.method.association == "cook-gross" and (runs_away or linear.min() < CookGross.LOWEST):
+        fit = replace(fit, converged=False).noted(
+            "Delta ends on a bound of its range, minus infinity or log(2): the dependence is "
+            'stronger than this model can express. Use association="odds-ratio".',
+            BoundaryWarning,
+        )
+    empty = np.array(["00", "01", "10", "11"])[~survey.likelihood.any(axis=1)]
+    if len(empty):
+        fit = fit.noted(
+            f"The joint cell {listing(empty)} is empty, so the data put no bound on the "
+            'association. Collect more answers, or use association="independent".',
+            BoundaryWarning,
+        )
+    return fit
 
 
 def _pair(name: str, value: Any) -> list[Any]:

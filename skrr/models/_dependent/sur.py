@@ -1,7 +1,7 @@
 """Seemingly unrelated logit regressions."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
@@ -10,9 +10,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import check_choice, check_flag, check_number, check_probability, listing
-from skrr._fitting.problem import Problem, check_size, parameter_names, restrictions_argument
+from skrr._fitting.estimate import estimate
+from skrr._fitting.parameters import Parameters
+from skrr._fitting.problem import Problem, check_size
+from skrr._fitting.record import Fit
+from skrr._fitting.wald import wald
 from skrr._inputs.labels import binary_categories, encode, read_target
 from skrr._inputs.outcomes import check_outcomes, outcome_features, outcome_names
+from skrr._inputs.restrictions import restrictions_argument
 from skrr._inputs.survey import Survey
 from skrr._inputs.vectors import read_proportions, read_trials, read_weights
 from skrr._likelihoods.base import IndexLikelihood
@@ -23,7 +28,7 @@ from skrr._numerics.newton import Maximum, climb
 from skrr._results import ConfidenceRegion, HypothesisTest
 from skrr._typing import Array, Data
 from skrr.models._dependent.sur_weights import pool_cells, residual_precision
-from skrr.models._proportions import ProportionsModel, counts, mean_logits
+from skrr.models._proportions import ProportionsModel, binomial_fit, check_trials, mean_logits
 
 
 class DependentLogitSUR(ClassifierMixin, ProportionsModel):
@@ -100,46 +105,6 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         self.covariance = covariance
         self.weight_type = weight_type
 
-    def fit(
-        self,
-        X: Data,
-        y: Data,
-        sample_weight: Data = None,
-        trials: Data = None,
-        clusters: Data = None,
-    ) -> Self:
-        """Fit the regressions.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n, p)
-            The features.
-        y : array-like or DataFrame of shape (n,) or (n, outcomes)
-            Yes/no answers, or proportions if `trials` is given.
-        sample_weight : array-like of shape (n,), optional
-            Weights of whole rows, of the kind that `weight_type` names.
-        trials : array-like of shape (n,) or (n, outcomes), optional
-            The number of trials behind each proportion.
-        clusters : array-like of shape (n,), optional
-            Labels of clusters, which make the errors cluster-robust.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        survey = self._prepare(X, y, sample_weight, clusters, trials=trials)
-        self._choose_method(survey, trials is not None)
-        rows, problem, maximum = self._solve(survey)
-        self._store(problem, maximum, rows, "expected")
-        self._store_residuals(rows)
-        self._store_binomial(survey)
-        if self._on_logits:
-            self._warn_of_few_trials(rows, "iterated")
-        sign = 1 if self.classes_.ndim == 2 or self.classes_[1] == self._labels[0][1] else -1
-        self.intercept_, self.coef_ = (sign * part for part in self._coefficients(survey.table))
-        return self
-
     def predict_proba(self, X: Data) -> Array:
         """Return the probability that each outcome is yes.
 
@@ -193,7 +158,7 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
             Its ``df`` is a pair.
         """
         scale = self._dispersion()
-        statistic, rank = self._wald(R, r)
+        statistic, rank = wald(self._fit, R, r)
         ratio, df = statistic / rank / scale, (rank, self.residual_df_)
         return HypothesisTest(ratio, float(stats.f.sf(ratio, *df)), df)
 
@@ -212,8 +177,9 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         """
         check_probability("confidence_level", confidence_level, strict=True)
         scale = self._dispersion()
-        limit = self._n_free * stats.f.ppf(confidence_level, self._n_free, self.residual_df_)
-        shape = self._usable_covariance("A confidence region") * scale
+        n_free = self._fit.n_free
+        limit = n_free * stats.f.ppf(confidence_level, n_free, self.residual_df_)
+        shape = self._fit.usable_covariance("A confidence region") * scale
         return ConfidenceRegion(self.params_, shape, float(limit), confidence_level)
 
     def __sklearn_tags__(self) -> Tags:
@@ -245,6 +211,21 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         weights = read_weights(sample_weight, len(table))
         return Survey(table, shares, weights, trials=read_trials(trials, shares.shape))
 
+    def _estimate(self, survey: Survey) -> Fit:
+        self._choose_method(survey, self._has_trials)
+        rows, problem, maximum = self._solve(survey)
+        robust = self.covariance is None and self.method_ == "iterated"
+        fit = estimate(problem, rows, self._method(rows, name=self.method_, robust=robust), maximum)
+        self._store_residuals(fit, rows)
+        sign = 1 if self.classes_.ndim == 2 or self.classes_[1] == self._labels[0][1] else -1
+        self.intercept_, self.coef_ = (sign * part for part in fit.coefficients())
+        fit = binomial_fit(fit, survey)
+        return check_trials(fit, rows, "iterated") if self._on_logits else fit
+
+    @property
+    def _on_logits(self) -> bool:
+        return self.method_ == "zellner-lee" or (self._has_trials and self.method_ != "iterated")
+
     def _choose_method(self, survey: Survey, has_trials: bool) -> None:
         methods = ("auto", "zellner", "zellner-lee", "iterated", "independent")
         check_choice("method", self.method, methods)
@@ -252,9 +233,6 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         check_number("correction", self.correction)
         automatic = "zellner" if has_trials else "iterated"
         self.method_ = automatic if self.method == "auto" else self.method
-        self._on_logits = self.method_ == "zellner-lee" or (
-            has_trials and self.method_ != "iterated"
-        )
         if has_trials and self.pos_label not in (None, 1):
             raise ValueError(f"pos_label={self.pos_label!r} does not apply to proportions.")
         if self.method_ == "zellner" and not has_trials:
@@ -277,12 +255,13 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
             logits, _ = self._logits(survey)
             problem = self._system(survey, LeastSquares, logits, np.ones_like(logits), precision)
         elif self._on_logits:
-            problem = self._two_step(survey)
+            problem = replace(self._two_step(survey), notes=tuple(self._corrections(survey)))
         else:
             problem = self._problem(survey)
         maximum = problem.solve()
         if self.method_ == "iterated" and maximum.converged and len(self._outcomes) > 1:
-            equations = EstimatingEquations(problem.features, problem.layout, counts(survey))
+            layout = problem.parameters.layout
+            equations = EstimatingEquations(problem.features, layout, survey.counts())
             residual_precision(equations.residual_covariance(maximum.params), self._outcomes)
             problem = replace(problem, likelihood=equations, objective=equations)
             maximum = climb(equations, problem.coordinates, maximum.params)
@@ -292,7 +271,8 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         logits, precisions = self._logits(survey)
         scale, identity = np.sqrt(precisions), np.eye(len(logits))
         first = self._system(survey, LeastSquares, logits, scale, identity, restricted=False)
-        eta = first.layout.predictors(survey.table.values, first.uncentering @ first.solve().params)
+        linear = first.uncentering @ first.solve().params
+        eta = first.parameters.layout.predictors(survey.table.values, linear)
         covariance = self.residual_covariance_ = _mean_products(scale * (logits - eta), survey)
         if self.method_ == "independent":
             covariance = covariance * identity
@@ -300,7 +280,7 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         return self._system(survey, LeastSquares, logits, scale, precision)
 
     def _problem(self, survey: Survey) -> Problem:
-        return self._system(survey, Binomial, counts(survey))
+        return self._system(survey, Binomial, survey.counts())
 
     def _system(
         self, survey: Survey, kind: type[IndexLikelihood], *data: Any, restricted: bool = True
@@ -309,7 +289,9 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         check_size(sum(map(len, parts)))
         layout = Layout.stack(parts, [True] * len(parts))
         likelihood = kind(Features(survey.table.values, survey.weights), layout, *data)
-        names = parameter_names(layout, survey.table.names, self._outcomes if parts[1:] else [""])
+        prefixes = self._outcomes if parts[1:] else ()
+        parameters = Parameters.of(layout, survey.table.names, [True] * len(parts), (), prefixes)
+        names = parameters.names
         start = mean_logits(survey) @ layout.enters * (layout.columns == 0)
         restrictions = restrictions_argument(self.restrictions, names)
         if self.shared_slopes:
@@ -324,37 +306,29 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
             restrictions = np.vstack([more, rows]), np.append(values, np.zeros(len(rows)))
         applies = restricted and restrictions is not None and len(restrictions[1]) > 0
         return Problem.build(
-            likelihood, names, [start], restrictions=restrictions if applies else None
+            likelihood, parameters, [start], restrictions=restrictions if applies else None
         )
 
-    def _store_residuals(self, rows: Survey) -> None:
-        self.residual_df_ = round(rows.weights.sum()) * len(self._outcomes) - self._n_free
-        eta = self._predictors(rows.table)
+    def _store_residuals(self, fit: Fit, rows: Survey) -> None:
+        self.residual_df_ = round(rows.weights.sum()) * len(self._outcomes) - fit.n_free
+        eta = fit.predictors(rows.table)
         if self._on_logits:
-            self.residual_chi2_ = -2 * self.log_likelihood_  # still that of the least squares
+            self.residual_chi2_ = -2 * fit.log_likelihood  # still that of the least squares
             if self.method_ == "zellner-lee":
                 logits, precisions = self._logits(rows)
                 self.residual_covariance_ = _mean_products(
                     np.sqrt(precisions) * (logits - eta), rows
                 )
         else:
-            self.residual_covariance_ = _mean_products(pearson_residuals(eta, *counts(rows)), rows)
+            self.residual_covariance_ = _mean_products(pearson_residuals(eta, *rows.counts()), rows)
             self.residual_chi2_ = float(np.trace(self.residual_covariance_) * rows.weights.sum())
 
     def _dispersion(self) -> float:
         check_is_fitted(self)
         if self.residual_df_ < 1:
             raise ValueError("The model has as many parameters as logits, so F is undefined.")
-        scales = self._on_logits and "robust" not in self._error_kind
+        scales = self._on_logits and not self._fit.method.robust
         return self.residual_chi2_ / self.residual_df_ if scales else 1.0
-
-    def _is_robust(self) -> bool:
-        return self.covariance == "robust" or (
-            self.covariance is None and self.method_ == "iterated"
-        )
-
-    def _maximises_likelihood(self) -> bool:
-        return False
 
     def _facts(self) -> dict[str, str]:
         pairs = zip(self._outcomes, self._labels, strict=True)

@@ -1,33 +1,30 @@
 """Regression of a yes/no truth with random effects."""
 
 from dataclasses import replace
-from itertools import pairwise
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
 from skrr._checks import check_choice, check_count, check_flag
+from skrr._fitting.estimate import estimate
 from skrr._fitting.problem import Problem
+from skrr._fitting.record import Fit, Method
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._likelihoods.mixed.base import MixedLikelihood, Posterior
 from skrr._likelihoods.mixed.groups import Factor, triangle
 from skrr._likelihoods.mixed.nested import outer_levels
 from skrr._numerics.links import get_link
-from skrr._results import normal_quantile
 from skrr._typing import Array, Columns, Data
 from skrr._warnings import ApproximationWarning
 from skrr.designs import Design
-from skrr.models._answers import YesNoModel
+from skrr.models._answers import AnswerModel
 from skrr.models._mixed.effects import Mixture, effects_table, find_levels, in_raw_units
+from skrr.models._mixed.factors import effect_columns, read_factors
 from skrr.models._mixed.solving import (
-    effect_columns,
     mixed_problem,
     nests_by_quadrature,
     points_to_try,
-    read_factor,
-    read_slopes,
     solve_as_asked,
     solve_to_accuracy,
     tidy_roots,
@@ -37,7 +34,7 @@ from skrr.models._parametric import ParametricModel
 from skrr.models._yes_no.logistic import binary_problem
 
 
-class RRMixedLogisticRegression(YesNoModel, ParametricModel):
+class RRMixedLogisticRegression(AnswerModel, ParametricModel):
     """Binary regression for randomized answers, with normal random effects.
 
     ``P(truth = yes | effects) = F(intercept + x coef + the effects of the row's groups)``, fitted
@@ -71,7 +68,8 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
         None is the observed information. Robust errors take each group as a cluster, and need a
         single grouping factor.
     weight_type : {"frequency"}, default="frequency"
-        A weight repeats a row within its groups. Sampling weights are refused.
+        A weight repeats a row within its groups. Sampling weights are refused, and the `clusters`
+        of `fit` must hold whole groups.
 
     Attributes
     ----------
@@ -98,10 +96,6 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
     """
 
     _title: ClassVar[str] = "Randomized-response mixed model"
-    _runaway_remedy: ClassVar[str] = "Drop or merge those columns, or use fewer random effects."
-    random_covariances_: dict[str, Array]
-    random_effects_: dict[str, pd.DataFrame]
-    _posteriors: list[Posterior]
 
     def __init__(
         self,
@@ -126,40 +120,6 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
         self.covariance = covariance
         self.weight_type = weight_type
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None) -> Self:
-        """Fit the model to the answers.
-
-        Parameters
-        ----------
-        X : array-like or DataFrame of shape (n, p)
-            The features, the group columns, and any design columns.
-        y : array-like of shape (n,)
-            The answers.
-        sample_weight : array-like of shape (n,), optional
-            How many times each row counts.
-        clusters : array-like of shape (n,), optional
-            Labels of clusters that hold whole groups, which make the errors cluster-robust.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        survey = self._prepare(X, y, sample_weight, clusters)
-        self._check_options(survey)
-        factors, levels = self._learn_factors(survey)
-        if factors:
-            self._fit_effects(survey, factors, levels)
-        else:
-            self.n_points_, self._posteriors = 0, []
-            self.random_covariances_, self.random_effects_ = {}, {}
-            problem = self._problem(survey)
-            self._store(problem, problem.solve(), survey, "observed")
-            self._note("No groups were given, so the model has no random effects.")
-        self.intercept_, self.coef_ = (self._sign * a for a in self._coefficients(survey.table))
-        self._log_odds = (self._columns > 0) & (self.link == "logit")
-        return self
-
     def predict_proba(self, X: Data, *, effects: str = "posterior") -> Array:
         """Return the probability of each class of the truth.
 
@@ -179,9 +139,6 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
         """
         return self._by_class(self._truth_proba(self._fitted_table(X), effects=effects))
 
-    def _group_columns(self) -> Columns | None:
-        return self.groups
-
     def _check_options(self, survey: Survey) -> None:
         check_flag("fit_intercept", self.fit_intercept)
         if self.n_points is not None:
@@ -193,167 +150,101 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
             )
         if self.covariance == "expected":
             raise ValueError('covariance="expected" has no closed form here. Use "observed".')
-        if len(survey.table.groups) > 1 and (self._is_robust() or survey.clusters is not None):
+        if len(survey.table.groups) > 1 and (
+            self.covariance == "robust" or survey.clusters is not None
+        ):
             raise ValueError(
                 "Robust errors and clusters need independent groups, so a single grouping factor. "
                 "With several, add the clusters to groups instead."
             )
 
-    def _learn_factors(self, survey: Survey) -> tuple[list[Factor], list[Array]]:
-        self._slopes = read_slopes(survey.table, self.random_slopes)
-        read = [read_factor(survey, name, slopes) for name, slopes in self._slopes.items()]
-        self._maps = [to_raw for _, _, to_raw in read]
-        names = survey.table.names
-        self._effect_names = {
-            g: ["intercept", *(names[j] for j in s)] for g, s in self._slopes.items()
-        }
-        return [factor for factor, _, _ in read], [levels for _, levels, _ in read]
-
-    def _fit_effects(self, survey: Survey, factors: list[Factor], levels: list[Array]) -> None:
-        is_nested = nests_by_quadrature(factors, survey.weights, self.n_points)
-        points = points_to_try(self.n_points, factors, is_nested)
-        by_group = _with_group_clusters(survey, factors[0])
-        problem = self._build(survey, factors, points[0])
-        likelihood = problem.likelihood
-        assert isinstance(likelihood, MixedLikelihood)
-        is_asked = self.n_points is not None
-        maximum, is_settled = (
-            solve_as_asked(problem) if is_asked else solve_to_accuracy(problem, points)
-        )
-        self.n_points_ = likelihood.n_points
-        maximum = tidy_roots(maximum, [factor.n_scales for factor in factors])
-        self._store(problem, maximum, by_group, "observed")
-
-        self._posteriors = in_raw_units(likelihood.posteriors(), self._raw_roots(self._linear))
-        self.random_covariances_ = dict(
-            zip(self._slopes, self._covariances(self._linear), strict=True)
-        )
+    def _estimate(self, survey: Survey) -> Fit:
+        self._check_options(survey)
+        problem, factors, labels = self._build(survey)
+        method = self._method(survey, "observed", link=self.link)
+        if factors:
+            fit, self._posteriors = self._fit_effects(problem, survey, method, factors)
+        else:
+            fit, self._posteriors = estimate(problem, survey, method), []
+            fit = fit.noted("No groups were given, so the model has no random effects.")
+        random = fit.parameters.random
+        self.random_covariances_ = {factor.name: factor.covariance(fit.linear) for factor in random}
         self.random_effects_ = {
-            name: effects_table(posterior, name, labels, self._effect_names[name])
-            for name, posterior, labels in zip(self._slopes, self._posteriors, levels, strict=True)
+            factor.name: effects_table(posterior, factor.name, levels, factor.effects)
+            for factor, posterior, levels in zip(random, self._posteriors, labels, strict=True)
         }
-        counts = [f"{name} ({len(table):,})" for name, table in self.random_effects_.items()]
-        self._description |= {"Groups": ", ".join(counts), "Quadrature points": f"{self.n_points_}"}
-        self._note_boundaries()
+        self.n_points_ = fit.method.n_points
+        self.intercept_, self.coef_ = self._towards_last_class(fit)
+        return fit
+
+    def _fit_effects(
+        self, problem: Problem, survey: Survey, method: Method, factors: list[Factor]
+    ) -> tuple[Fit, list[Posterior]]:
+        likelihood, random = problem.likelihood, problem.parameters.random
+        assert isinstance(likelihood, MixedLikelihood)
+        is_nested = nests_by_quadrature(factors, survey.weights, self.n_points)
+        by_group = _with_group_clusters(survey, factors[0])
+        if self.n_points is None:
+            maximum, is_settled = solve_to_accuracy(
+                problem, points_to_try(None, factors, is_nested)
+            )
+        else:
+            maximum, is_settled = solve_as_asked(problem)
+        maximum = tidy_roots(maximum, random)
+        at_edge = problem.parameters.in_part("random")
+        at_edge &= problem.parameters.report(maximum.params)[0] == 0
+        method = replace(method, n_points=likelihood.n_points)
+        fit = _note_boundaries(estimate(problem, by_group, method, maximum, at_edge=at_edge))
         if not is_nested:
-            self._note_thin_levels(factors, survey.weights)
-        if is_asked and not is_settled:
-            self._note(
+            fit = _note_thin_levels(fit, factors, survey.weights)
+        if not is_settled and self.n_points is not None:
+            fit = fit.noted(
                 f"n_points={self.n_points} is too few for these data: more points would move the "
                 "estimates by over a standard error. Leave n_points at its default.",
                 ApproximationWarning,
             )
-        elif maximum.converged and not is_settled:
-            self._note(
-                f"The fit was still moving at {self.n_points_} quadrature points, the most that "
+        elif not is_settled and maximum.converged:
+            fit = fit.noted(
+                f"The fit was still moving at {method.n_points} quadrature points, the most that "
                 "are tried. The groups' effects may be too large to estimate.",
                 ApproximationWarning,
             )
-
-    def _note_thin_levels(self, factors: list[Factor], weights: Array) -> None:
-        main = max(factors, key=lambda factor: factor.n_levels)
-        for name, factor in zip(self._slopes, factors, strict=True):
-            size = typical_size(factor, weights)
-            if factor is not main and size < 20 and self.random_covariances_[name].any():
-                self._note(
-                    f"The levels of {name} have about {size:g} answers each, too few for Laplace's "
-                    "method, by which all but the largest factor are integrated. Its variance is "
-                    "likely too small.",
-                    ApproximationWarning,
-                )
-
-    def _note_boundaries(self) -> None:
-        for name, root in zip(self._slopes, self._roots(self._linear), strict=True):
-            if not root.any():
-                self._note(
-                    f"The variance of {name} is zero, the edge of its range, where it has no "
-                    "standard error. Use profile_intervals for its interval."
-                )
-            elif not np.diag(root).all():
-                self._note(
-                    f"The covariance of {name} is singular, the edge of its range: a variance is "
-                    "zero, or effects are perfectly correlated. Its standard errors are rough."
-                )
-        self._withhold_errors((self.params_ == 0) & (np.arange(len(self.params_)) >= self._n_fixed))
+        counts = [f"{f.name} ({rows.n_levels:,})" for f, rows in zip(random, factors, strict=True)]
+        facts = {"Groups": ", ".join(counts), "Quadrature points": f"{method.n_points}"}
+        roots = [factor.root(fit.linear) for factor in random]
+        return replace(fit, facts=facts), in_raw_units(likelihood.posteriors(), roots)
 
     def _problem(self, survey: Survey) -> Problem:
-        factors = [read_factor(survey, name, slopes)[0] for name, slopes in self._slopes.items()]
-        return self._build(survey, factors, self.n_points_)
+        return self._build(survey, self.n_points_)[0]
 
-    def _build(self, survey: Survey, factors: list[Factor], n_points: int) -> Problem:
-        fixed = binary_problem(survey, get_link(self.link), self.fit_intercept)
-        self._n_fixed, names = len(fixed.names), []
-        for group, effects in self._effect_names.items():
-            labels = [group, *(f"{group}:{effect}" for effect in effects[1:])]
-            for a, c in zip(*np.tril_indices(len(labels)), strict=True):
-                names.append(f"var({labels[a]})" if a == c else f"cov({labels[c]}, {labels[a]})")
-        is_nested = nests_by_quadrature(factors, survey.weights, self.n_points)
-        return mixed_problem(fixed, factors, names, n_points, is_nested) if factors else fixed
-
-    def _root_sizes(self) -> list[int]:
-        return [len(m) * (len(m) + 1) // 2 for m in self._maps]
-
-    def _roots(self, linear: Array) -> list[Array]:
-        """Return the roots of the covariances, for standardised columns."""
-        ends = self._n_fixed + np.cumsum([0, *self._root_sizes()])
-        return [triangle(linear[first:last]) for first, last in pairwise(ends)]
-
-    def _raw_roots(self, linear: Array) -> list[Array]:
-        return [to_raw @ root for to_raw, root in zip(self._maps, self._roots(linear), strict=True)]
-
-    def _covariances(self, linear: Array) -> list[Array]:
-        return [root @ root.T for root in self._raw_roots(linear)]
-
-    def _report(self, linear: Array) -> tuple[Array, Array]:
-        def reported(point: Array) -> Array:
-            entries = [c[np.tril_indices(len(c))] for c in self._covariances(point)]
-            return np.concatenate([point[: self._n_fixed], *entries])
-
-        # Covariances are quadratic in the roots, so central differences are exact.
-        jacobian = np.eye(len(linear))
-        for j in range(self._n_fixed, len(linear)):
-            step = np.eye(1, len(linear), j)[0]
-            jacobian[:, j] = (reported(linear + step) - reported(linear - step)) / 2
-        return reported(linear), jacobian
-
-    def _range(self, position: int) -> tuple[float, float] | None:
-        if position < self._n_fixed:
-            return -np.inf, np.inf
-        sizes = self._root_sizes()
-        return (0.0, np.inf) if np.repeat(sizes, sizes)[position - self._n_fixed] == 1 else None
-
-    def _wald_columns(self, confidence_level: float) -> Array:
-        """Take a variance's Wald interval on the log scale, and leave out its Wald test."""
-        columns = super()._wald_columns(confidence_level)
-        diagonals = [np.eye(len(m), dtype=bool)[np.tril_indices(len(m))] for m in self._maps]
-        rows = np.concatenate([np.zeros(self._n_fixed, dtype=bool), *diagonals])
-        estimates, errors = self.params_[rows], self.standard_errors_[rows]
-        with np.errstate(all="ignore"):
-            factor = np.exp(normal_quantile(confidence_level) * errors / estimates)
-        columns[rows, 2:4] = np.nan
-        columns[rows, 4] = np.where(estimates == 0, 0, estimates / factor)
-        columns[rows, 5] = estimates * factor
-        return columns
+    def _build(
+        self, survey: Survey, n_points: int = 0
+    ) -> tuple[Problem, list[Factor], list[Array]]:
+        """Return the problem with some rule, by default the first, and its factors and labels."""
+        problem = binary_problem(survey, get_link(self.link), self.fit_intercept)
+        factors, random, labels = read_factors(survey, self.random_slopes, len(problem.spread))
+        if factors:
+            is_nested = nests_by_quadrature(factors, survey.weights, self.n_points)
+            n_points = n_points or points_to_try(self.n_points, factors, is_nested)[0]
+            problem = mixed_problem(problem, factors, random, n_points, is_nested)
+        remedy = "Drop or merge those columns, or use fewer random effects."
+        return replace(problem, remedy=remedy), factors, labels
 
     def _truth_proba(
         self, table: Table, linear: Array | None = None, effects: str = "posterior"
     ) -> Array:
         check_choice("effects", effects, ("posterior", "conditional", "population", "zero"))
-        linear = self._linear if linear is None else linear
-        mixture = Mixture(self._predictors(table, linear)[0])
+        linear = self._fit.linear if linear is None else linear
+        mixture = Mixture(self._fit.predictors(table, linear)[0])
         levels = [
             find_levels(known.index, table.groups[name])
             for name, known in self.random_effects_.items()
         ]
-        factors = zip(
-            self._slopes.values(), self._covariances(linear), self._posteriors, strict=True
-        )
-        for f, (slopes, covariance, posterior) in enumerate(factors if effects != "zero" else ()):
-            z, is_known = (
-                effect_columns(table, slopes).T,
-                (levels[f] >= 0) & (effects != "population"),
-            )
-            mixture.add_population(~is_known, z[~is_known], covariance)
+        factors = zip(self._fit.parameters.random, self._posteriors, strict=True)
+        for f, (factor, posterior) in enumerate(factors if effects != "zero" else ()):
+            z = effect_columns(table, factor.slopes).T
+            is_known = (levels[f] >= 0) & (effects != "population")
+            mixture.add_population(~is_known, z[~is_known], factor.covariance(linear))
             add = mixture.add_posterior if effects == "posterior" else mixture.add_mean
             add(np.flatnonzero(is_known), z[is_known], levels[f][is_known], posterior)
             if effects == "posterior" and "outer" in posterior:
@@ -363,13 +254,41 @@ class RRMixedLogisticRegression(YesNoModel, ParametricModel):
     def _reported_proba(self, table: Table, linear: Array | None = None) -> dict[Any, Array]:
         return {self._categories.tolist()[1]: self._truth_proba(table, linear, "population")[1]}
 
-    def _bounded_parts(self) -> dict[str, bool]:
-        return {
-            f"the variance of {g}'s {e}": True for g, es in self._effect_names.items() for e in es
-        }
+    def _expected_answers(self, table: Table, effects: str | None) -> Array:
+        return table.design.answer_proba(self._truth_proba(table, None, effects or "conditional"))
 
     def _facts(self) -> dict[str, str]:
         return self._outcome_facts() | {"Link": self.link}
+
+
+def _note_boundaries(fit: Fit) -> Fit:
+    for factor in fit.parameters.random:
+        root = triangle(fit.linear[factor.positions])
+        if not root.any():
+            fit = fit.noted(
+                f"The variance of {factor.name} is zero, the edge of its range, where it has no "
+                "standard error. Use profile_intervals for its interval."
+            )
+        elif not np.diag(root).all():
+            fit = fit.noted(
+                f"The covariance of {factor.name} is singular, the edge of its range: a variance "
+                "is zero, or effects are perfectly correlated. Its standard errors are rough."
+            )
+    return fit
+
+
+def _note_thin_levels(fit: Fit, factors: list[Factor], weights: Array) -> Fit:
+    main = max(factors, key=lambda factor: factor.n_levels)
+    for factor, rows in zip(fit.parameters.random, factors, strict=True):
+        size = typical_size(rows, weights)
+        if rows is not main and size < 20 and fit.linear[factor.positions].any():
+            fit = fit.noted(
+                f"The levels of {factor.name} have about {size:g} answers each, too few for "
+                "Laplace's method, by which all but the largest factor are integrated. Its "
+                "variance is likely too small.",
+                ApproximationWarning,
+            )
+    return fit
 
 
 def _with_group_clusters(survey: Survey, factor: Factor) -> Survey:

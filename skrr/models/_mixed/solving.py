@@ -1,81 +1,29 @@
-"""Setting up and solving a mixed model: its factors, its parameters, and the number of points."""
+"""Solving a mixed model: its integrals, its starting point, and the number of points."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from skrr._checks import listing
+from skrr._fitting.parameters import RandomFactor
 from skrr._fitting.problem import Problem
-from skrr._inputs.columns import find_columns
-from skrr._inputs.survey import Survey
-from skrr._inputs.tables import Table
-from skrr._inputs.vectors import read_levels
 from skrr._likelihoods.binary import BinaryLikelihood
-from skrr._likelihoods.layout import Layout
 from skrr._likelihoods.mixed.base import MixedLikelihood
 from skrr._likelihoods.mixed.groups import Factor, triangle
 from skrr._likelihoods.mixed.marginal import FactorsLikelihood
 from skrr._likelihoods.mixed.nested import NestedLikelihood, outer_levels
-from skrr._numerics.blocks import dense
 from skrr._numerics.coordinates import Coordinates
 from skrr._numerics.newton import ROUGH, Maximum, climb
 from skrr._numerics.search import warm_start
 from skrr._typing import Array
+from skrr.models._mixed.factors import with_random
 
 MAX_OTHER_EFFECTS = 5000
 _MAX_POINTS, _MAX_NODES = 2000, 20_000
 _POINTS = (3, 5, 7, 11, 17, 27, 43, 69, 111, 179, 289, 467, 755, 1221)
 # Each rule hands its fit on to a finer one, which makes up for stopping early.
 _RUNG_TOLERANCE = 2e-4
-
-
-def read_slopes(table: Table, random_slopes: Any) -> dict[str, list[int]]:
-    """Return the features that have a random slope, for each grouping factor."""
-    slopes: dict[str, list[int]] = {name: [] for name in table.groups}
-    if random_slopes is not None and not isinstance(random_slopes, Mapping):
-        raise ValueError(
-            f'random_slopes must map groups to columns, as in {{"id": ["x"]}}; got '
-            f"{random_slopes!r}."
-        )
-    for group, columns in (random_slopes or {}).items():
-        name = table.all_names[find_columns("random_slopes", [group], table.all_names)[0]]
-        if name not in slopes:
-            raise ValueError(f"random_slopes has the key {group!r}. Add that column to groups.")
-        slopes[name] = table.select("random_slopes", columns)
-    return slopes
-
-
-def effect_columns(table: Table, slopes: list[int]) -> Array:
-    """Return the columns that a factor's effects multiply, shape (q, n)."""
-    return np.vstack([np.ones(len(table)), dense(table.values[:, slopes]).T])
-
-
-def read_factor(survey: Survey, name: str, slopes: list[int]) -> tuple[Factor, Array, Array]:
-    """Return a factor with standardised columns, its labels, and the map to raw effects."""
-    codes, levels = read_levels(name, survey.table.groups[name])
-    if len(levels) == 1:
-        raise ValueError(
-            f"The group column {name!r} has one level, {listing(levels)}, so it has no variance to "
-            f"estimate from these {len(codes):,} samples. Remove it from groups."
-        )
-    if len(levels) == len(codes) and survey.weights.max() <= 1:
-        raise ValueError(
-            f"The group column {name!r} has one row for each level, so its variance cannot be told "
-            "from the noise of a yes/no answer. Remove it from groups."
-        )
-    z = effect_columns(survey.table, slopes)
-    means = np.average(z[1:], axis=1, weights=survey.weights)
-    scales = np.sqrt(np.average((z[1:] - means[:, None]) ** 2, axis=1, weights=survey.weights))
-    constant = scales <= 1e-12 * np.abs(means)
-    if constant.any():
-        names = np.array(survey.table.names)[slopes][constant]
-        raise ValueError(f"random_slopes names {listing(names)}, which is constant. Remove it.")
-    to_raw = np.diag(np.append(1, 1 / scales))
-    to_raw[0, 1:] = -means / scales
-    return Factor(codes, to_raw.T @ z), levels, to_raw
 
 
 def nests_by_quadrature(factors: list[Factor], weights: Array, n_points: int | None) -> bool:
@@ -119,31 +67,30 @@ def points_to_try(n_points: int | None, factors: list[Factor], is_nested: bool) 
 
 
 def mixed_problem(
-    fixed: Problem, factors: list[Factor], names: list[str], n_points: int, is_nested: bool
+    fixed: Problem,
+    factors: list[Factor],
+    random: list[RandomFactor],
+    n_points: int,
+    is_nested: bool,
 ) -> Problem:
     """Add the roots of the random covariances to the problem of the fixed effects."""
     assert isinstance(fixed.likelihood, BinaryLikelihood)
     kind = NestedLikelihood if is_nested else FactorsLikelihood
-    likelihood, size = kind(fixed.likelihood, factors, n_points), len(names)
+    likelihood, size = kind(fixed.likelihood, factors, n_points), sum(f.n_scales for f in factors)
     plain = warm_start(fixed.objective, fixed.coordinates, fixed.starts[0])
     if plain is fixed.starts[0]:
         fit = climb(fixed.objective, fixed.coordinates, plain, ROUGH)
         plain = fit.params if fit.converged else plain
     roots = _rough_roots(fixed.likelihood, plain, factors)
     starts = [np.append(plain, multiple * roots) for multiple in (1.0, 0.3, 3.0)]
-    # The roots have no place in the fixed predictor.
-    layout = Layout(
-        np.pad(fixed.layout.columns, (0, size)), np.pad(fixed.layout.enters, ((0, 0), (0, size)))
-    )
     return Problem(
         likelihood,
         likelihood,
-        layout,
+        with_random(fixed.parameters, random),
         Coordinates.whiten(block_diag(fixed.coordinates.metric, np.eye(size))),
         block_diag(fixed.uncentering, np.eye(size)),
-        fixed.names + names,
         starts,
-        np.zeros(len(layout.columns)),
+        np.zeros(len(plain) + size),
         np.append(fixed.spread, np.ones(size)),
         fixed.features,
     )
@@ -180,7 +127,7 @@ def solve_to_accuracy(problem: Problem, points: list[int]) -> tuple[Maximum, boo
         # so a much finer one starts afresh.
         is_lost = (
             not before.converged
-            and problem.unbounded(before)[~problem.layout.enters.any(axis=0)].any()
+            and problem.unbounded(before)[problem.parameters.in_part("random")].any()
         )
         rung = min(rung + (2 if is_lost else 1), len(points) - 1)
         likelihood.use(points[rung])
@@ -217,15 +164,13 @@ def solve_as_asked(problem: Problem) -> tuple[Maximum, bool]:
     return maximum, bool(slopes**2 @ (1 / (maximum.curvatures * likelihood.total)) < 1)
 
 
-def tidy_roots(maximum: Maximum, sizes: list[int]) -> Maximum:
+def tidy_roots(maximum: Maximum, random: Sequence[RandomFactor]) -> Maximum:
     """Give each root a diagonal that is not negative, and make its vanishing entries zero."""
-    params, end = maximum.params.copy(), len(maximum.params)
-    signs = np.ones(end)
-    for size in sizes[::-1]:
-        own = slice(end - size, end)
+    params = maximum.params.copy()
+    signs = np.ones(len(params))
+    for own in (factor.positions for factor in random):
         root = triangle(params[own])
         signs[own] = np.where(np.diag(root) < 0, -1, 1)[np.tril_indices(len(root))[1]]
         params[own] = np.where(np.abs(params[own]) < 1e-4, 0, params[own] * signs[own])
-        end -= size
     # The roots are the last coordinates too, so the axes change sign with them.
     return replace(maximum, params=params, axes=maximum.axes * signs[-len(maximum.axes) :, None])

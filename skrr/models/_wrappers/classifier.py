@@ -16,11 +16,11 @@ from skrr._inputs.tables import Table
 from skrr._numerics.random import generator
 from skrr._typing import Array, Data, Seed
 from skrr.designs import Design
-from skrr.models._answers import MulticlassModel
+from skrr.models._answers import AnswerModel
 from skrr.models._wrappers.rounds import Rounds, truth_proba
 
 
-class RRClassifier(MetaEstimatorMixin, MulticlassModel):
+class RRClassifier(MetaEstimatorMixin, AnswerModel):
     """Make any probabilistic classifier learn the truth from randomized answers.
 
     Round 0 fits the answers and inverts the design. Each later round fits every row's posterior of
@@ -73,6 +73,7 @@ class RRClassifier(MetaEstimatorMixin, MulticlassModel):
     True
     """
 
+    _truth: ClassVar[str] = "unordered"
     _keeps_raw_features: ClassVar[bool] = True
 
     def __init__(
@@ -133,7 +134,6 @@ class RRClassifier(MetaEstimatorMixin, MulticlassModel):
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator).input_tags
         tags.input_tags.sparse, tags.input_tags.allow_nan = inner.sparse, inner.allow_nan
         tags.classifier_tags.multi_class = getattr(self.design, "_n_classes", None) != 2
-        tags.classifier_tags.poor_score = self.design is not None
         return tags
 
     def _check_options(self) -> None:

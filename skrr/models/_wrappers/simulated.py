@@ -10,6 +10,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
+from skrr._fitting.protocol import Target
 from skrr._inputs.columns import as_table
 from skrr._inputs.design_columns import design_in_columns, read_design_set
 from skrr._inputs.labels import declared_order, encode, read_categories, read_target
@@ -19,8 +20,8 @@ from skrr._inputs.vectors import read_weights
 from skrr._numerics.random import draw_categories, private_uniforms
 from skrr._typing import Array, Data, Seed
 from skrr.designs import Design, Direct
-from skrr.models._answers import DesignParameters
 from skrr.models._categorical.ordinal import RROrdinalRegression
+from skrr.models._design_parameters import DesignParameters
 
 
 class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):
@@ -188,6 +189,9 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):
         predicted = self.predict_proba(X).argmax(axis=1)
         is_right = encode(read_target(y, len(predicted)), self.classes_) == predicted
         return float(np.average(is_right, weights=read_weights(sample_weight, len(predicted))))
+
+    def __skrr_target__(self) -> Target:
+        return Target("truth", getattr(self, "classes_", None))
 
     def __sklearn_tags__(self) -> Tags:
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)

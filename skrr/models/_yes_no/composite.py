@@ -1,12 +1,17 @@
 """Regression with respondents who do not follow the instructions."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 from skrr._checks import check_choice, check_flag
-from skrr._fitting.problem import Problem, check_size, parameter_names
+from skrr._fitting.errors import Errors, estimate_errors
+from skrr._fitting.estimate import estimate
+from skrr._fitting.parameters import Parameters
+from skrr._fitting.problem import Problem, check_size
+from skrr._fitting.protocol import Target
+from skrr._fitting.record import Fit, Method
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._likelihoods.composite import (
@@ -22,9 +27,9 @@ from skrr._numerics.blocks import Features
 from skrr._numerics.links import Link, get_link
 from skrr._numerics.newton import Maximum, climb
 from skrr._typing import Array, Columns, Data
-from skrr._warnings import IdentificationWarning
+from skrr._warnings import IdentificationWarning, warn
 from skrr.designs import Design
-from skrr.models._answers import YesNoModel, rough_shares
+from skrr.models._answers import AnswerModel, rough_shares
 from skrr.models._parametric import ParametricModel
 
 _IDENTIFYING_DESIGNS = {
@@ -37,7 +42,7 @@ _IDENTIFYING_DESIGNS = {
 }
 
 
-class RRCompositeRegression(YesNoModel, ParametricModel):
+class RRCompositeRegression(AnswerModel, ParametricModel):
     """Binary regression in which some respondents depart from the design.
 
     With ``pi`` the chance of a true yes, ``m = c + d * pi`` the design's chance of the answer yes,
@@ -94,7 +99,6 @@ class RRCompositeRegression(YesNoModel, ParametricModel):
     """
 
     _title: ClassVar[str] = "Randomized-response regression with departures"
-    _runaway_remedy: ClassVar[str] = "Use fewer columns in that part, or a design with more arms."
 
     def __init__(
         self,
@@ -125,39 +129,6 @@ class RRCompositeRegression(YesNoModel, ParametricModel):
         self.covariance = covariance
         self.weight_type = weight_type
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None) -> Self:
-        """Fit the model to the answers.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n, p)
-            The columns of all parts, and any design columns.
-        y : array-like of shape (n,)
-            The answers.
-        sample_weight : array-like of shape (n,), optional
-            Weights of the kind that `weight_type` names.
-        clusters : array-like of shape (n,), optional
-            Labels of clusters, which make the errors cluster-robust.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        survey = self._prepare(X, y, sample_weight, clusters)
-        problem = self._problem(survey)
-        self._check_identification(problem)
-        self._rates = _constant_rates(problem.layout)
-        held, maximum, at_edge = self._settle_rates(problem, problem.solve())
-        self._store(held, maximum, survey, "observed")
-        self._hold_at_edge(at_edge)
-        intercepts, slopes = self._coefficients(survey.table)
-        self.intercept_, self.coef_ = self._sign * intercepts[:1], self._sign * slopes[:1]
-        self.departure_rate_ = float(np.average(self._rate(survey.table), weights=survey.weights))
-        is_logit = [link is get_link("logit") for link in self._links(problem.layout)]
-        self._log_odds = (self._columns > 0) & (np.array(is_logit) @ self._enters > 0)
-        return self
-
     def predict_departure_proba(self, X: Data) -> Array:
         """Return each row's departure rate.
 
@@ -171,7 +142,33 @@ class RRCompositeRegression(YesNoModel, ParametricModel):
         ndarray of shape (n,)
             The rate r.
         """
-        return self._rate(self._fitted_table(X))
+        return self._rate(self._fitted_table(X), self._fit)
+
+    def __skrr_target__(self) -> Target:
+        return super().__skrr_target__()._replace(kind="departing")
+
+    def _estimate(self, survey: Survey) -> Fit:
+        problem = self._check_identification(self._problem(survey))
+        held, maximum, at_edge = _settle_rates(problem, problem.solve())
+        method, errors = self._method(survey, "observed", link=self.link), None
+        if at_edge.any():
+            method = replace(method, information="expected")
+            errors = _errors_at_edge(held, survey, method, maximum, at_edge)
+        # A rate that was held at its edge has been estimated all the same.
+        fit = estimate(held, survey, method, maximum, errors, at_edge)
+        fit = replace(
+            fit, n_free=problem.coordinates.n_free, n_effective=problem.coordinates.n_free
+        )
+        for j in np.flatnonzero(at_edge):
+            fit = fit.noted(
+                f"{fit.parameters.names[j]} is {fit.params[j]:g}, the edge of its range, where it "
+                "has no standard error. The other errors allow for its being unknown, but are "
+                "rough. Use profile_intervals."
+            )
+        self.intercept_, self.coef_ = self._towards_last_class(fit)
+        rates = self._rate(survey.table, fit)
+        self.departure_rate_ = float(np.average(rates, weights=survey.weights))
+        return fit
 
     def _problem(self, survey: Survey) -> Problem:
         table, design = survey.table, survey.table.design
@@ -190,14 +187,24 @@ class RRCompositeRegression(YesNoModel, ParametricModel):
             answer_table(self.departure, survey.likelihood, survey.answers),
             lambda rows: self._answer_tables(design.chances(rows)),
         )
-        names = parameter_names(layout, table.names, ["", "departure", "answer"])
-        for position in _constant_rates(layout):
-            names[position] = names[position].replace(":intercept", "_rate")
         share, starts = rough_shares(survey.likelihood, survey.weights)[1], []
         for levels in [(share, 0.1, 0.4), (0.6, 0.45, 0.15), (0.3, 0.75, 0.7), (0.85, 0.3, 0.9)]:
             intercepts = [link.quantile(level) for link, level in zip(links, levels, strict=False)]
             starts.append(np.clip(intercepts, -4, 4) @ layout.enters * (layout.columns == 0))
-        return Problem.build(likelihood, names, starts)
+        problem = Problem.build(likelihood, self._parameters(layout, table), starts)
+        return replace(
+            problem, remedy="Use fewer columns in that part, or a design with more arms."
+        )
+
+    def _parameters(self, layout: Layout, table: Table) -> Parameters:
+        in_odds = [link is get_link("logit") for link in self._links(layout)]
+        parts, rates = ["truth", "departure", "answer"], _constant_rates(layout)
+        plain = Parameters.of(layout, table.names, in_odds, parts, ["", *parts[1:]])
+        names = [f"{plain.parts[j]}_rate" if j in rates else n for j, n in enumerate(plain.names)]
+        vanishing = {"the departure rate": self.departure != "free" and len(rates) == 1}
+        if self.departure == "unrelated-question":  # a known share is inside the range
+            vanishing = {}
+        return replace(plain, names=names, scales=dict.fromkeys(rates, "rate"), vanishing=vanishing)
 
     def _check_options(self, table: Table) -> None:
         check_choice("departure", self.departure, DEPARTURES)
@@ -221,66 +228,21 @@ class RRCompositeRegression(YesNoModel, ParametricModel):
                 "yes more likely, such as UnrelatedQuestion(0.7, 0.5); got one with d < 0."
             )
 
-    def _check_identification(self, problem: Problem) -> None:
+    def _check_identification(self, problem: Problem) -> Problem:
         """Warn if the information is singular at zero slopes, where no link's shape can show."""
         basis = problem.coordinates.basis
         information = basis.T @ problem.likelihood.expected(problem.starts[1]).information @ basis
         curvatures = np.linalg.eigvalsh(information)
-        if curvatures[0] < 1e-9 * curvatures[-1]:
-            self._note(
-                f"Only the shape of the link, if anything, tells the {self.departure} part from "
-                "the truth's, so the estimates stand or fall with that link. The design would "
-                f"identify it with {_IDENTIFYING_DESIGNS[self.departure]}, assigned at random "
-                "and not used as a feature.",
-                IdentificationWarning,
-            )
-
-    def _settle_rates(self, problem: Problem, maximum: Maximum) -> tuple[Problem, Maximum, Array]:
-        """Fold the angles into [0, pi / 2], and hold rates that ended at 0 or 1 exactly there."""
-        params, at_edge = maximum.params.copy(), np.zeros(len(maximum.params), dtype=bool)
-        for position in self._rates:
-            rate = np.sin(params[position]) ** 2
-            params[position] = Angle().quantile(rate)
-            if min(rate, 1 - rate) < 1e-7:
-                at_edge[position] = True
-                problem = problem.fix(position, round(rate) * np.pi / 2)
-        if at_edge.any() or np.abs(params - maximum.params).max() > 1e-6:
-            settled = climb(problem.objective, problem.coordinates, params)
-            maximum = replace(settled, n_iter=maximum.n_iter, beaten=maximum.beaten)
-        return problem, maximum, at_edge
-
-    def _estimate_covariance(
-        self, problem: Problem, maximum: Maximum, survey: Survey, default: str
-    ) -> Array:
-        """Let a rate at its edge vary: holding it would make the other errors far too small.
-
-        The observed information need not be positive there, so the expected one is taken, just
-        inside the edge, where the angle still moves the rate.
-        """
-        held = [j for j in self._rates if not problem.coordinates.basis[j].any()]
-        if not held:
-            return super()._estimate_covariance(problem, maximum, survey, default)
-        inside, units = maximum.params.copy(), np.eye(len(maximum.params))[:, held]
-        inside[held] += np.where(inside[held] < 1, 1e-5, -1e-5)
-        basis = np.hstack(
-            [problem.coordinates.basis @ maximum.axes[:, maximum.n_flat :], units / 2e-5]
+        if curvatures[0] >= 1e-9 * curvatures[-1]:
+            return problem
+        note = (
+            f"Only the shape of the link, if anything, tells the {self.departure} part from "
+            "the truth's, so the estimates stand or fall with that link. The design would "
+            f"identify it with {_IDENTIFYING_DESIGNS[self.departure]}, assigned at random "
+            "and not used as a feature."
         )
-        covariance = self._covariance_at(problem, inside, basis, survey, "expected")
-        self.log_likelihood_ = float(problem.likelihood.evaluate(maximum.params).value)
-        covariance[held] = covariance[:, held] = 0
-        return covariance
-
-    def _hold_at_edge(self, at_edge: Array) -> None:
-        self._n_free += int(at_edge.sum())
-        self._n_effective += int(at_edge.sum())
-        self._withhold_errors(at_edge)
-        for position in np.flatnonzero(at_edge):
-            self.params_[position] = round(self.params_[position])
-            self._note(
-                f"{self.param_names_[position]} is {self.params_[position]:g}, the edge of its "
-                "range, where it has no standard error. The other errors allow for its being "
-                "unknown, but are rough. Use profile_intervals."
-            )
+        warn(note, IdentificationWarning)
+        return replace(problem, notes=(note,))
 
     def _links(self, layout: Layout) -> list[Link]:
         arguments = ["link", "departure_link", "answer_link"][: len(layout.enters)]
@@ -291,42 +253,26 @@ class RRCompositeRegression(YesNoModel, ParametricModel):
     def _answer_tables(self, chances: Array) -> Array:
         return np.array([answer_table(self.departure, chances[yes], float(yes)) for yes in (0, 1)])
 
-    def _parts(self, table: Table, linear: Array | None = None) -> list[tuple[Array, ...]]:
-        links = self._links(Layout(self._columns, self._enters))
-        return part_probabilities(links, self._predictors(table, linear))
+    def _parts(self, eta: Array) -> list[tuple[Array, ...]]:
+        return part_probabilities(self._links(self._fit.parameters.layout), eta)
 
-    def _rate(self, table: Table) -> Array:
-        rate = self._parts(table)[1][0]
-        return np.broadcast_to(np.where(rate < 1e-25, 0.0, rate), len(table)).copy()
+    def _rate(self, table: Table, fit: Fit) -> Array:
+        rate = self._links(fit.parameters.layout)[1].evaluate(fit.predictors(table)[1])[0]
+        return np.where(rate < 1e-25, 0.0, rate)
 
     def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
-        cdf, sf, *_ = self._parts(table, linear)[0]
+        cdf, sf, *_ = self._parts(self._fit.predictors(table, linear))[0]
         return np.array([sf, cdf])
 
     def _answer_proba(self, table: Table) -> Array:
-        parts, truth = self._parts(table), self._truth_proba(table)
+        parts, truth = self._parts(self._fit.predictors(table)), self._truth_proba(table)
         tables = self._answer_tables(table.design.chances(slice(None)))
         return np.array([(given_truth(chances, parts) * truth).sum(axis=0) for chances in tables])
 
     def _log_joint(self, survey: Survey) -> Array:
         chances = answer_table(self.departure, survey.likelihood, survey.answers)
-        likelihood = given_truth(chances, self._parts(survey.table))
+        likelihood = given_truth(chances, self._parts(self._fit.predictors(survey.table)))
         return np.log(likelihood) + np.log(self._truth_proba(survey.table))
-
-    def _report(self, linear: Array) -> tuple[Array, Array]:
-        params, slopes = linear.copy(), np.ones(len(linear))
-        params[self._rates] = np.sin(linear[self._rates]) ** 2
-        slopes[self._rates] = np.sin(2 * linear[self._rates])
-        return params, np.diag(slopes)
-
-    def _range(self, position: int) -> tuple[float, float]:
-        return (0.0, np.pi / 2) if position in self._rates else (-np.inf, np.inf)
-
-    def _bounded_parts(self) -> dict[str, bool]:
-        if self.departure == "unrelated-question":  # a known share is inside the range
-            return {}
-        alone = self.departure != "free" and len(self._rates) == 1
-        return {"the departure rate": alone}
 
     def _facts(self) -> dict[str, str]:
         return self._outcome_facts() | {"Link": self.link, "Departure": self.departure}
@@ -336,3 +282,34 @@ def _constant_rates(layout: Layout) -> list[int]:
     """Return the positions of the parts after the truth's that have no features."""
     owned = [np.flatnonzero(row) for row in layout.enters[1:]]
     return [int(params[0]) for params in owned if len(params) == 1]
+
+
+def _settle_rates(problem: Problem, maximum: Maximum) -> tuple[Problem, Maximum, Array]:
+    """Fold the angles into [0, pi / 2], and hold rates that ended at 0 or 1 exactly there."""
+    params, at_edge = maximum.params.copy(), np.zeros(len(maximum.params), dtype=bool)
+    for position in problem.parameters.scales:
+        rate = np.sin(params[position]) ** 2
+        params[position] = Angle().quantile(rate)
+        if min(rate, 1 - rate) < 1e-7:
+            at_edge[position] = True
+            problem = problem.fix(position, round(rate) * np.pi / 2)
+    if at_edge.any() or np.abs(params - maximum.params).max() > 1e-6:
+        settled = climb(problem.objective, problem.coordinates, params)
+        maximum = replace(settled, n_iter=maximum.n_iter, beaten=maximum.beaten)
+    return problem, maximum, at_edge
+
+
+def _errors_at_edge(
+    problem: Problem, survey: Survey, method: Method, maximum: Maximum, held: Array
+) -> Errors:
+    """Let a rate at its edge vary: holding it would make the other errors far too small.
+
+    The observed information need not be positive there, so the expected one is taken, just
+    inside the edge, where the angle still moves the rate.
+    """
+    inside, units = maximum.params.copy(), np.eye(len(held))[:, held]
+    inside[held] += np.where(inside[held] < 1, 1e-5, -1e-5)
+    basis = np.hstack([problem.determined(maximum), units / 2e-5])
+    errors = estimate_errors(problem, survey, method, inside, basis)
+    errors.covariance[held] = errors.covariance[:, held] = 0
+    return errors._replace(log_likelihood=float(problem.likelihood.evaluate(maximum.params).value))

@@ -1,7 +1,7 @@
 """The logit regression of proportions, by four classical methods."""
 
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -9,7 +9,11 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from skrr._checks import check_choice, check_flag, check_number
-from skrr._fitting.problem import Problem, parameter_names
+from skrr._fitting.errors import Errors, estimate_errors
+from skrr._fitting.estimate import estimate
+from skrr._fitting.parameters import Parameters
+from skrr._fitting.problem import Problem
+from skrr._fitting.record import Fit
 from skrr._inputs.labels import read_target
 from skrr._inputs.survey import Survey
 from skrr._inputs.vectors import read_proportions, read_trials, read_weights
@@ -27,7 +31,7 @@ from skrr._numerics.covariance import transform
 from skrr._numerics.newton import Maximum
 from skrr._results import chi_square_test, thin_cells
 from skrr._typing import Array, Data
-from skrr.models._proportions import ProportionsModel, counts, mean_logits
+from skrr.models._proportions import ProportionsModel, binomial_fit, check_trials, mean_logits
 
 
 class GroupedLogit(RegressorMixin, ProportionsModel):
@@ -91,47 +95,6 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         self.covariance = covariance
         self.weight_type = weight_type
 
-    def fit(
-        self,
-        X: Data,
-        y: Data,
-        sample_weight: Data = None,
-        trials: Data = None,
-        clusters: Data = None,
-    ) -> Self:
-        """Fit the model to the proportions.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n, p)
-            The features.
-        y : array-like of shape (n,)
-            The proportions, between 0 and 1.
-        sample_weight : array-like of shape (n,), optional
-            Weights of whole rows, of the kind that `weight_type` names.
-        trials : array-like of shape (n,), optional
-            The number of trials behind each proportion. By default 1.
-        clusters : array-like of shape (n,), optional
-            Labels of clusters, which make the errors cluster-robust.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        survey = self._prepare(X, y, sample_weight, clusters, trials=trials)
-        if trials is None and (survey.answers % 1).any():
-            self._note("No trials were given, so the errors take each proportion for one trial.")
-        problem = self._problem(survey)
-        self._store(problem, problem.solve(), survey, "expected")
-        self._store_binomial(survey)
-        intercepts, slopes = self._coefficients(survey.table)
-        self.intercept_, self.coef_ = float(intercepts[0]), slopes[0]
-        self._store_tests_of_fit(survey)
-        if self.method != "ml":
-            self._warn_of_few_trials(survey, "ml")
-        return self
-
     def predict(self, X: Data) -> Array:
         """Return the fitted proportions.
 
@@ -162,6 +125,20 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         weights = read_weights(sample_weight, len(table))
         return Survey(table, shares, weights, trials=read_trials(trials, shares.shape))
 
+    def _estimate(self, survey: Survey) -> Fit:
+        problem, method = self._problem(survey), self._method(survey, name=self.method)
+        maximum = problem.solve()
+        errors = estimate_errors(
+            problem, survey, method, maximum.params, problem.determined(maximum)
+        )
+        if self.method == "ols" and not method.robust:
+            errors = self._least_squares_errors(problem, survey, maximum, errors)
+        fit = binomial_fit(estimate(problem, survey, method, maximum, errors), survey)
+        intercepts, slopes = fit.coefficients()
+        self.intercept_, self.coef_ = float(intercepts[0]), slopes[0]
+        fit = self._test_fit(fit, survey)
+        return fit if self.method == "ml" else check_trials(fit, survey, "ml")
+
     def _problem(self, survey: Survey) -> Problem:
         check_choice("method", self.method, ("ml", "min-chi2", "min-logit-chi2", "ols"))
         check_flag("fit_intercept", self.fit_intercept)
@@ -170,49 +147,49 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         layout = Layout.stack([range(len(table.positions))], [self.fit_intercept])
         features = Features(table.values, survey.weights, center=self.fit_intercept)
         likelihood: IndexLikelihood
+        notes = []
+        if (survey.counts()[1] == 1).all() and (survey.answers % 1).any():
+            notes.append("No trials were given, so the errors take each proportion for one trial.")
         if self.method in ("ml", "min-chi2"):
             kind = Binomial if self.method == "ml" else ChiSquare
-            likelihood = kind(features, layout, counts(survey))
+            likelihood = kind(features, layout, survey.counts())
         else:
             logits, precisions = self._logits(survey)
+            notes += self._corrections(survey)
             scale = np.ones_like(logits) if self.method == "ols" else np.sqrt(precisions)
             likelihood = LeastSquares(features, layout, logits, scale, np.eye(1))
         start = mean_logits(survey) * (layout.columns == 0)
-        return Problem.build(likelihood, parameter_names(layout, table.names, [""]), [start])
+        problem = Problem.build(likelihood, Parameters.of(layout, table.names, [True]), [start])
+        return replace(problem, notes=tuple(notes))
 
-    def _estimate_covariance(
-        self, problem: Problem, maximum: Maximum, survey: Survey, default: str
-    ) -> Array:
-        covariance = super()._estimate_covariance(problem, maximum, survey, default)
-        if self.method != "ols" or "robust" in self._error_kind:
-            return covariance
+    def _least_squares_errors(
+        self, problem: Problem, survey: Survey, maximum: Maximum, plain: Errors
+    ) -> Errors:
         if self.covariance == "observed":
             df = survey.weights.sum() - problem.coordinates.n_free
             if df <= 0:
                 raise ValueError('covariance="observed" needs more rows than parameters for "ols".')
-            self._error_kind = "one residual variance"
-            return covariance * max(-2 * self.log_likelihood_, 0) / df
-        logits, precisions = self._logits(survey)
-        noise = LeastSquares(problem.features, problem.layout, logits, precisions**-0.5, np.eye(1))
-        self._error_kind = "binomial variance of each logit"
-        return transform(covariance, noise.evaluate(maximum.params).information)
+            covariance = plain.covariance * max(-2 * plain.log_likelihood, 0) / df
+            return plain._replace(covariance=covariance, kind="one residual variance")
+        (logits, precisions), layout = self._logits(survey), problem.parameters.layout
+        noise = LeastSquares(problem.features, layout, logits, precisions**-0.5, np.eye(1))
+        covariance = transform(plain.covariance, noise.evaluate(maximum.params).information)
+        return plain._replace(covariance=covariance, kind="binomial variance of each logit")
 
-    def _store_tests_of_fit(self, survey: Survey) -> None:
-        eta, (y, trials) = self._predictors(survey.table), counts(survey)
+    def _test_fit(self, fit: Fit, survey: Survey) -> Fit:
+        eta, (y, trials) = fit.predictors(survey.table), survey.counts()
         saturated = -trials * (special.entr(y) + special.entr(1 - y))
         deviance = 2 * (saturated - binomial_values(eta, y, trials))[0] @ survey.weights
         pearson = pearson_residuals(eta, y, trials)[0] ** 2 @ survey.weights
-        df = round(survey.weights.sum()) - self._n_free
+        df = round(survey.weights.sum()) - fit.n_free
         note = thin_cells(trials * special.expit([eta[0], -eta[0]]))
         self.pearson_, self.deviance_ = (chi_square_test(x, df, note) for x in (pearson, deviance))
-        if self._withheld or self._clustered:
+        if self.weight_type == "sampling" or fit.n_clusters:
             note = "With sampling weights or clusters the statistic is not chi-square."
             self.pearson_ = replace(self.pearson_, pvalue=np.nan, note=note)
             self.deviance_ = replace(self.deviance_, pvalue=np.nan, note=note)
-        self._description["Fit"] = f"Pearson {pearson:.2f}, deviance {deviance:.2f}, on {df} df"
-
-    def _maximises_likelihood(self) -> bool:
-        return self.method == "ml"
+        line = f"Pearson {pearson:.2f}, deviance {deviance:.2f}, on {df} df"
+        return replace(fit, facts={"Fit": line})
 
     def _facts(self) -> dict[str, str]:
         return {"Method": self.method}

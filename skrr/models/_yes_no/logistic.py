@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 from skrr._checks import check_choice, check_flag, check_number
-from skrr._fitting.problem import Problem, parameter_names
+from skrr._fitting.estimate import estimate
+from skrr._fitting.parameters import Parameters
+from skrr._fitting.problem import Problem
+from skrr._fitting.record import Fit
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._likelihoods.binary import BinaryLikelihood
@@ -17,11 +20,11 @@ from skrr._numerics.blocks import Features
 from skrr._numerics.links import Link, get_link
 from skrr._typing import Array, Data
 from skrr.designs import Design
-from skrr.models._answers import YesNoModel, rough_shares
+from skrr.models._answers import AnswerModel, rough_shares
 from skrr.models._parametric import ParametricModel
 
 
-class RRLogisticRegression(YesNoModel, ParametricModel):
+class RRLogisticRegression(AnswerModel, ParametricModel):
     """Binary regression for randomized answers: ``P(truth = yes) = F(intercept + x coef)``.
 
     Parameters
@@ -81,9 +84,6 @@ class RRLogisticRegression(YesNoModel, ParametricModel):
     """
 
     _title: ClassVar[str] = "Randomized-response regression"
-    _runaway_remedy: ClassVar[str] = (
-        'Use prior="jeffreys" or a penalty alpha > 0, or drop or merge those columns.'
-    )
 
     def __init__(
         self,
@@ -108,33 +108,6 @@ class RRLogisticRegression(YesNoModel, ParametricModel):
         self.weight_type = weight_type
         self.n_jobs = n_jobs
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None) -> Self:
-        """Fit the model to the answers.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix or DataFrame of shape (n, p)
-            The features, and any design columns.
-        y : array-like of shape (n,)
-            The answers.
-        sample_weight : array-like of shape (n,), optional
-            Weights of the kind that `weight_type` names.
-        clusters : array-like of shape (n,), optional
-            Labels of clusters, which make the errors cluster-robust.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        survey = self._prepare(X, y, sample_weight, clusters)
-        problem = self._problem(survey)
-        discrete = survey.table.design.n_answers is not None
-        self._store(problem, problem.solve(), survey, "expected" if discrete else "observed")
-        self.intercept_, self.coef_ = (self._sign * a for a in self._coefficients(survey.table))
-        self._log_odds = (self._columns > 0) & (self.link == "logit")
-        return self
-
     def decision_function(self, X: Data) -> Array:
         """Return the linear predictor, positive where ``classes_[1]`` is the more probable truth.
 
@@ -150,13 +123,21 @@ class RRLogisticRegression(YesNoModel, ParametricModel):
         ndarray of shape (n,)
             The scores.
         """
-        eta = self._predictors(self._fitted_table(X))[0]
-        return self._sign * (eta - get_link(self.link).quantile(0.5))
+        table = self._fitted_table(X)
+        return self._sign * (self._fit.predictors(table)[0] - get_link(self.link).quantile(0.5))
+
+    def _estimate(self, survey: Survey) -> Fit:
+        problem, penalized = self._problem(survey), bool(self.prior or self.alpha)
+        fit = estimate(problem, survey, self._method(survey, link=self.link, penalized=penalized))
+        self.intercept_, self.coef_ = self._towards_last_class(fit)
+        return fit
 
     def _problem(self, survey: Survey) -> Problem:
         self._check_options()
         link = get_link(self.link)
         problem = binary_problem(survey, link, self.fit_intercept, self.alpha, self.n_jobs)
+        remedy = 'Use prior="jeffreys" or a penalty alpha > 0, or drop or merge those columns.'
+        problem = replace(problem, remedy=remedy)
         if self.prior is None:
             return problem
         survey.table.design.require_discrete('prior="jeffreys"')
@@ -175,17 +156,16 @@ class RRLogisticRegression(YesNoModel, ParametricModel):
             raise ValueError(f"n_jobs must be None or a whole number but 0; got {self.n_jobs!r}.")
 
     def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
-        cdf, sf, _ = get_link(self.link).evaluate(self._predictors(table, linear)[0])
+        cdf, sf, _ = get_link(self.link).evaluate(self._fit.predictors(table, linear)[0])
         return np.array([sf, cdf])
 
     def _log_joint(self, survey: Survey) -> Array:
-        log_cdf, log_sf, _ = get_link(self.link).logs(self._predictors(survey.table)[0])
+        log_cdf, log_sf, _ = get_link(self.link).logs(self._fit.predictors(survey.table)[0])
         return np.array([log_sf, log_cdf]) + np.log(survey.likelihood)
 
     def _facts(self) -> dict[str, str]:
-        penalties = ["Jeffreys' prior"] * bool(self.prior) + [f"L2 {self.alpha:g}"] * bool(
-            self.alpha
-        )
+        penalties = ["Jeffreys' prior"] * bool(self.prior)
+        penalties += [f"L2 {self.alpha:g}"] * bool(self.alpha)
         facts = self._outcome_facts() | {"Link": self.link}
         return facts | ({"Penalty": ", ".join(penalties)} if penalties else {})
 
@@ -202,6 +182,5 @@ def binary_problem(
     )
     share = rough_shares(survey.likelihood, survey.weights)[1]
     start = np.where(layout.columns == 0, np.clip(link.quantile(share), -4, 4), 0)
-    return Problem.build(
-        likelihood, parameter_names(layout, table.names, [""]), [start], alpha=alpha
-    )
+    parameters = Parameters.of(layout, table.names, [link is get_link("logit")])
+    return Problem.build(likelihood, parameters, [start], alpha=alpha)

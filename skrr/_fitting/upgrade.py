@@ -1,0 +1,125 @@
+"""Bringing a saved state up to the present format, one format at a time.
+
+Format 1 has no number, and spreads a fit over many attributes. Format 2 holds it in ``_fit``.
+Each step works on plain data alone, so that no later change to a class can alter its meaning.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+
+FORMAT = 2
+State = dict[str, Any]
+
+# What format 1 kept of a fit, and format 2 holds in `_fit` or derives.
+_SPREAD_OUT = (
+    *("_aliased", "_clustered", "_columns", "_description", "_effect_names", "_enters"),
+    *("_error_kind", "_factors", "_fingerprint", "_is_constant", "_linear", "_linear_covariance"),
+    *("_log_odds", "_maps", "_n_answers", "_n_effective", "_n_fixed", "_n_free", "_notes"),
+    *("_on_logits", "_penalized", "_rates", "_slopes", "_unbounded", "_withheld"),
+)
+
+
+def upgrade(state: State, kind: type) -> State:
+    """Return a copy of an estimator's state in the present format, without the number."""
+    state = dict(state)
+    found = state.pop("_format", 1)
+    if found > FORMAT:
+        raise ValueError(
+            f"This {kind.__name__} was saved in format {found}, by a newer skrr; this one reads "
+            f"formats up to {FORMAT}. Upgrade skrr to load it."
+        )
+    for step in [_gather_fit][found - 1 :]:
+        state = step(state)
+    return state
+
+
+def _gather_fit(old: State) -> State:
+    """From format 1 to 2."""
+    if "_notes" not in old:  # never fitted, or an estimator without parameters
+        return old
+    state = {name: value for name, value in old.items() if name not in _SPREAD_OUT}
+    if "params_" not in old:  # its last fit failed
+        return state
+    clusters = re.search(r"\(([\d,]+) clusters\)", old["_error_kind"])
+    parameters = _parameters(old)
+    fit = {
+        "parameters": parameters,
+        "method": _method(old),
+        "params": old["params_"],
+        "covariance": old["covariance_"],
+        "at_edge": _at_edge(old, parameters),
+        "log_likelihood": old["log_likelihood_"],
+        "n_clusters": int(clusters[1].replace(",", "")) if clusters else 0,
+        "n_iter": old["n_iter_"],
+        "converged": old["converged_"],
+        "facts": old["_description"],
+        "notes": tuple(old["_notes"]),
+    }
+    kept = ["linear", "linear_covariance", "aliased", "unbounded", "n_free", "n_effective"]
+    kept += ["n_answers", "fingerprint", "factors", "error_kind"]
+    return state | {"_fit": fit | {name: old[f"_{name}"] for name in kept}}
+
+
+def _method(old: State) -> State:
+    facts, kind = old["_description"], old["_error_kind"]
+    return {
+        "name": facts.get("Method", "ml"),
+        "link": facts.get("Link", "logit"),
+        "association": facts.get("Association", "independent"),
+        "penalized": old["_penalized"],
+        "weight_type": "sampling" if old["_withheld"] else "frequency",
+        "information": "observed" if re.search("observed|residual", kind) else "expected",
+        "robust": "robust" in kind,
+        "n_points": old.get("n_points_", 0),
+    }
+
+
+def _parameters(old: State) -> State:
+    names, columns, enters = old["param_names_"].tolist(), old["_columns"], old["_enters"]
+    owners, facts = np.abs(enters).argmax(axis=0), old["_description"]
+    parts, prefixes = ["truth"] * len(enters), [""] * len(enters)
+    scales, vanishing = {}, {}
+    if "Departure" in facts:
+        parts, prefixes = ["truth", "departure", "answer"], ["", "departure:", "answer:"]
+        scales = dict.fromkeys(old["_rates"], "rate")
+        if facts["Departure"] != "unrelated-question":
+            vanishing = {"the departure rate": facts["Departure"] != "free" and len(scales) == 1}
+    elif len(old.get("_outcomes", ())) > 1:
+        prefixes = [f"{name}:" for name in (*old["_outcomes"], "association")]
+    if facts.get("Association", "independent") != "independent":
+        parts[2] = "association"
+        scale = {"gaussian": "correlation", "cook-gross": "cook-gross"}.get(facts["Association"])
+        scales = {len(names) - 1: scale} if scale and old["_is_constant"] else {}
+
+    owned, variables = [parts[m] for m in owners], []
+    for j, (name, m) in enumerate(zip(names, owners, strict=True)):
+        if "thresholds_" in old and not columns[j]:
+            owned[j] = "threshold"
+        elif "thresholds_" in old and (columns == columns[j]).sum() > 1:
+            name = name.removesuffix(f":{names[m]}")  # a free slope, named after its cut
+        variables.append(name.removeprefix(prefixes[m]) if columns[j] else "")
+
+    random, first = [], old.get("_n_fixed", 0)
+    for (name, slopes), to_raw in zip(
+        old.get("_slopes", {}).items(), old.get("_maps", []), strict=True
+    ):
+        effects = old["_effect_names"][name]
+        positions = first + np.arange(len(effects) * (len(effects) + 1) // 2)
+        factor = {"name": name, "slopes": slopes, "effects": effects}
+        random.append(factor | {"to_raw": to_raw, "positions": positions})
+        vanishing |= {f"the variance of {name}'s {effect}": True for effect in effects}
+        owned[first : first + len(positions)] = ["random"] * len(positions)
+        first += len(positions)
+    meaning = {"names": names, "columns": columns, "enters": enters, "parts": owned}
+    meaning |= {"variables": variables, "log_odds": old["_log_odds"], "scales": scales}
+    return meaning | {"random": random, "vanishing": vanishing}
+
+
+def _at_edge(old: State, parameters: State) -> Any:
+    params = old["params_"]
+    at_edge = (np.array(parameters["parts"]) == "random") & (params == 0)
+    for j in old.get("_rates", ()):
+        at_edge[j] = params[j] in (0, 1)
+    return at_edge

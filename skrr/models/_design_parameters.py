@@ -1,0 +1,75 @@
+"""The design as a parameter of an estimator."""
+
+import dataclasses
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator
+
+from skrr._checks import listing
+from skrr._fitting import saved
+
+
+class DesignParameters(BaseEstimator):
+    """Makes the fields of a frozen design searchable as ``design__p``."""
+
+    design: Any
+    __getstate__, __setstate__ = saved.save, saved.load
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the estimator's parameters.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include those of the design and of inner estimators.
+
+        Returns
+        -------
+        dict
+            The values by name.
+        """
+        params = super().get_params(deep)
+        if deep:
+            params |= {
+                f"design__{name}": getattr(self.design, name) for name in _fields(self.design)
+            }
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. ``design__p=0.8`` replaces the design by one with that field.
+
+        Parameters
+        ----------
+        **params : dict
+            The values by name.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        nested = [name for name in params if name.startswith("design__")]
+        changes = {name.removeprefix("design__"): params.pop(name) for name in nested}
+        super().set_params(**params)
+        unknown = [name for name in changes if name not in _fields(self.design)]
+        if unknown:
+            raise ValueError(
+                f"Invalid parameter 'design__{unknown[0]}' for design={self.design!r}, whose "
+                f"fields are: {listing(_fields(self.design)) or 'none'}. Set design itself instead."
+            )
+        if changes:
+            self.design = dataclasses.replace(self.design, **changes)
+        return self
+
+
+def _fields(design: Any) -> list[str]:
+    if isinstance(design, type) or not dataclasses.is_dataclass(design):
+        return []
+    return [field.name for field in dataclasses.fields(design)]
+
+
+def describe_design(design: Any) -> str:
+    """Name a design for a summary."""
+    if design is None:
+        return "direct answers"
+    return "by row, from the design columns" if isinstance(design, str) else repr(design)
