@@ -55,7 +55,6 @@ def estimate(
         fingerprint=survey.fingerprint(),
         factors=problem.features.factors(),
         error_kind=errors.kind,
-        facts={},
         notes=problem.notes,
     )
     return _diagnose(fit, errors.doubt, maximum.beaten, problem.remedy)

@@ -39,32 +39,21 @@ class RandomFactor(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameters:
-    """The meaning of each parameter.
-
-    Attributes
-    ----------
-    columns, enters : ndarray
-        Those of the `Layout`.
-    parts : list of str
-        "truth", "threshold", "departure", "answer", "association" or "random".
-    variables : list of str
-        The name of the feature that it multiplies, or "".
-    log_odds : ndarray of bool
-        Whether it is the log of an odds ratio.
-    scales : dict
-        "rate", "correlation" or "cook-gross", for the positions that are reported so.
-    vanishing : dict
-        The parts that vanish on a boundary, and whether that leaves no other parameter adrift.
-    """
+    """The meaning of each parameter."""
 
     names: list[str]
+    #: Those of the `Layout`.
     columns: Array
     enters: Array
+    #: "truth", "threshold", "departure", "answer", "association" or "random".
     parts: list[str]
+    #: The name of the feature that it multiplies, or "".
     variables: list[str]
     log_odds: Array
+    #: "rate", "correlation" or "cook-gross", for the positions that are reported so.
     scales: dict[int, str] = field(default_factory=dict)
     random: tuple[RandomFactor, ...] = ()
+    #: The parts that vanish on a boundary, and whether that leaves no other parameter adrift.
     vanishing: dict[str, bool] = field(default_factory=dict)
 
     @classmethod

@@ -23,28 +23,21 @@ class Problem:
 
     The likelihood's parameters belong to centred columns. ``uncentering @ params`` are the
     *linear* parameters, which belong to the user's columns.
-
-    Attributes
-    ----------
-    objective : Objective
-        The likelihood plus any penalties.
-    ridge : ndarray of shape (n_params,)
-        What the L2 penalty adds to the diagonal of the information.
-    spread : ndarray of shape (n_params,)
-        How far a unit of each parameter moves its predictor, in root mean square.
-    remedy, notes : str and tuple of str
-        The advice if estimates run away, and what the summary is to say in any case.
     """
 
     likelihood: Likelihood
+    #: The likelihood plus any penalties.
     objective: Objective
     parameters: Parameters
     coordinates: Coordinates
     uncentering: Array
     starts: Sequence[Array]
+    #: What the L2 penalty adds to the diagonal of the information.
     ridge: Array
+    #: How far a unit of each parameter moves its predictor, in root mean square.
     spread: Array
     features: Features
+    #: The advice if estimates run away, and what the summary is to say in any case.
     remedy: str = "Drop or merge those columns, or collect more answers."
     notes: tuple[str, ...] = ()
 

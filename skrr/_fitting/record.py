@@ -1,6 +1,6 @@
 """The one record of a fit, which all that follows a fit reads. It holds no respondent's row."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -57,8 +57,8 @@ class Fit:
     factors: Array
     #: The kind of standard errors, other lines of the summary, and its notes.
     error_kind: str
-    facts: dict[str, str]
     notes: tuple[str, ...]
+    facts: dict[str, str] = field(default_factory=dict)
 
     @property
     def standard_errors(self) -> Array:

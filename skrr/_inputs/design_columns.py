@@ -6,11 +6,7 @@ import pandas as pd
 from skrr._checks import listing, n_rows
 from skrr._inputs.columns import column_names, has_names
 from skrr._inputs.numbers import numeric_columns
-from skrr._inputs.row_designs import (
-    DesignColumns,
-    find_design_columns,
-    invalid_design_rows,
-)
+from skrr._inputs.row_designs import DesignColumns, find_design_columns, invalid_design_rows
 from skrr._numerics.blocks import dense
 from skrr._typing import Data
 from skrr._warnings import DesignWarning, warn

@@ -7,10 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from skrr._checks import listing, n_rows
-from skrr._inputs.columns import (
-    column,
-    take_columns,
-)
+from skrr._inputs.columns import column, take_columns
 from skrr._typing import Array, Data
 
 

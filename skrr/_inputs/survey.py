@@ -56,14 +56,9 @@ class Survey:
 
     def take(self, rows: Array) -> "Survey":
         """Return some rows."""
-        return replace(
-            self,
-            table=self.table.take(rows),
-            answers=self.answers[rows],
-            weights=self.weights[rows],
-            clusters=None if self.clusters is None else self.clusters[rows],
-            trials=None if self.trials is None else self.trials[rows],
-        )
+        clusters, trials = (None if a is None else a[rows] for a in (self.clusters, self.trials))
+        table = self.table.take(rows)
+        return Survey(table, self.answers[rows], self.weights[rows], clusters, trials)
 
     def counted(self) -> "Survey":
         """Return the rows that have weight: a row of weight zero is one that is not there."""

@@ -15,16 +15,9 @@ from skrr._inputs.columns import (
     take_columns,
     take_rows,
 )
-from skrr._inputs.design_columns import (
-    locate_designs,
-    read_design_columns,
-    refuse_unused_designs,
-)
+from skrr._inputs.design_columns import locate_designs, read_design_columns, refuse_unused_designs
 from skrr._inputs.numbers import numeric_columns
-from skrr._inputs.row_designs import (
-    OneDesign,
-    RowDesigns,
-)
+from skrr._inputs.row_designs import OneDesign, RowDesigns
 from skrr._inputs.vectors import as_vector
 from skrr._typing import Array, Columns, Data
 from skrr.designs import Design
@@ -34,25 +27,14 @@ MAX_COLUMNS = 5000
 
 @dataclass(frozen=True)
 class Table:
-    """The parts of X.
+    """The parts of X."""
 
-    Attributes
-    ----------
-    values : ndarray or sparse matrix of shape (n, p)
-        The features.
-    all_names : list of str
-        The names of all columns of X.
-    positions : list of int
-        Where each feature stands in X.
-    designs : tuple of RowDesigns
-        One for each outcome.
-    groups : dict of str to ndarray
-        The labels of each grouping factor.
-    """
-
+    #: The features, an array or a sparse matrix of shape (n, p).
     values: Data
+    #: The names of all columns of X, and where each feature stands among them.
     all_names: list[str]
     positions: list[int]
+    #: The designs of each outcome, and the labels of each grouping factor.
     designs: tuple[RowDesigns, ...] = ()
     groups: dict[str, Array] = field(default_factory=dict)
 
@@ -92,18 +74,14 @@ class Table:
 
     def take(self, rows: Array) -> "Table":
         """Return some rows."""
-        return replace(
-            self,
-            values=take_rows(self.values, rows),
-            designs=tuple(design.take(rows) for design in self.designs),
-            groups={name: labels[rows] for name, labels in self.groups.items()},
-        )
+        designs = tuple(design.take(rows) for design in self.designs)
+        groups = {name: labels[rows] for name, labels in self.groups.items()}
+        return replace(self, values=take_rows(self.values, rows), designs=designs, groups=groups)
 
 
 def read_table(
     estimator: Any,
     X: Data,
-    *,
     reset: bool,
     designs: Sequence[Design | None] = (),
     n_classes: int = 2,
@@ -132,13 +110,8 @@ def read_table(
             "RRClassifier with a sparse learner."
         )
     from_columns = [read_design_columns(X, columns, names) for columns in sets]
-    return Table(
-        take_columns(X, positions) if raw else numeric_columns(X, positions, names),
-        names,
-        positions,
-        tuple(from_columns.pop(0) if d is None else OneDesign(d, n_classes) for d in designs),
-        {
-            names[j]: as_vector(f"The group column {names[j]!r}", column(X, j))
-            for j in group_positions
-        },
-    )
+    values = take_columns(X, positions) if raw else numeric_columns(X, positions, names)
+    rows = tuple(from_columns.pop(0) if d is None else OneDesign(d, n_classes) for d in designs)
+    cells = {names[j]: column(X, j) for j in group_positions}
+    labels = {name: as_vector(f"The group column {name!r}", cells[name]) for name in cells}
+    return Table(values, names, positions, rows, labels)

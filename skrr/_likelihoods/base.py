@@ -52,14 +52,8 @@ class Likelihood(Objective):
 class IndexLikelihood(Likelihood):
     """The weighted sum of row log-likelihoods that depend on linear predictors.
 
-    Parameters
-    ----------
-    features, layout
-        The columns, and how they form the predictors.
-    data : ndarray of shape (..., n)
-        What `terms` needs of each row: mostly P(answer | truth) of the answer given.
-    chances : callable, optional
-        The same for every possible answer. The expected information needs it.
+    `data`, shape (..., n), is what `terms` needs of each row: mostly P(answer | truth) of the
+    answer given. `chances` has the same for every possible answer, for the expected information.
     """
 
     def __init__(

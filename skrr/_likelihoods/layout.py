@@ -11,17 +11,11 @@ from skrr._typing import Array, Data
 
 @dataclass(frozen=True)
 class Layout:
-    """``eta[m] = sum_j enters[m, j] * params[j] * z[columns[j]]``, where z is (1, features).
+    """``eta[m] = sum_j enters[m, j] * params[j] * z[columns[j]]``, where z is (1, features)."""
 
-    Attributes
-    ----------
-    columns : ndarray of shape (n_params,)
-        0 for an intercept, and j + 1 for feature j.
-    enters : ndarray of shape (n_predictors, n_params)
-        1 or -1 where a parameter is part of a predictor, else 0.
-    """
-
+    #: For each parameter: 0 for an intercept, and j + 1 for feature j.
     columns: Array
+    #: Shape (n_predictors, n_params): 1 or -1 where a parameter is part of a predictor, else 0.
     enters: Array
 
     @classmethod

@@ -80,11 +80,8 @@ class OrdinalLikelihood(IndexLikelihood):
             self.assemble(block, weights, RowTerms(terms.value, root, np.zeros_like(root)))[1]
             for root in self.answer_roots(eta, rows)
         )
-        return (
-            weights @ terms.value,
-            self.assemble(block, weights, terms)[0],
-            np.asarray(information),
-        )
+        score = self.assemble(block, weights, terms)[0]
+        return weights @ terms.value, score, np.asarray(information)
 
     def assemble(self, block: Array, weights: Array, terms: RowTerms) -> tuple[Array, Array]:
         own, shared = block[self._own_columns], block[self._shared_columns]

@@ -69,11 +69,8 @@ class Jeffreys(Penalized):
         gradient, hessian, tensor = block_sum(
             lambda rows: self._block_terms(params, whiten, rows, exact), blocks, likelihood.n_jobs
         )
-        return Evaluation(
-            value + np.log(curvatures).sum() / 2,
-            score + gradient / 2,
-            information - hessian / 2 + tensor @ tensor.T / 2,
-        )
+        information = information - hessian / 2 + tensor @ tensor.T / 2
+        return Evaluation(value + np.log(curvatures).sum() / 2, score + gradient / 2, information)
 
     def _block_terms(self, params: Array, whiten: Array, rows: slice, exact: bool) -> list[Array]:
         likelihood, link = self.likelihood, self.likelihood.link

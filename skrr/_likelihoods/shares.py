@@ -18,11 +18,8 @@ class SharesLikelihood(Objective):
         """Evaluate with the shares themselves as the parameters, free of their sum."""
         p = shares @ self.likelihood
         ratios = self.likelihood / p
-        return Evaluation(
-            float(self.weights @ np.log(p)),
-            ratios @ self.weights,
-            (ratios * self.weights) @ ratios.T,
-        )
+        information = (ratios * self.weights) @ ratios.T
+        return Evaluation(float(self.weights @ np.log(p)), ratios @ self.weights, information)
 
 
 class RootShares(SharesLikelihood):
@@ -34,11 +31,9 @@ class RootShares(SharesLikelihood):
     def evaluate(self, params: Array) -> Evaluation:
         value, score, information = self.in_shares(params**2)
         score = score - self.total
-        return Evaluation(
-            value - self.total * float(params @ params),
-            2 * params * score,
-            4 * np.outer(params, params) * information - np.diag(2 * score),
-        )
+        value -= self.total * float(params @ params)
+        information = 4 * np.outer(params, params) * information - np.diag(2 * score)
+        return Evaluation(value, 2 * params * score, information)
 
 
 class LogRatioPosterior(SharesLikelihood):

@@ -54,15 +54,6 @@ class Features:
     """Weighted rows of features, served in centred blocks without a copy of the whole.
 
     Column 0 is the intercept's, so feature j is column j + 1.
-
-    Attributes
-    ----------
-    shift : ndarray of shape (1 + p,)
-        What was subtracted from each column.
-    gram : ndarray of shape (1 + p, 1 + p)
-        Weighted mean products of the shifted columns.
-    span : ndarray of shape (1 + p,)
-        The largest magnitude in each shifted column.
     """
 
     def __init__(self, values: Data, weights: Array, *, center: bool = True) -> None:
@@ -72,10 +63,12 @@ class Features:
         self.blocks = row_blocks(self.n_rows)
         self._cache: dict[tuple[int, int, int], Array] = {}
         self._caches = 8 * self.n_rows * width <= _CACHE_BYTES
+        #: What is subtracted from each column, and the largest magnitude that is left.
         self.shift, self.span = np.zeros(width), np.zeros(width)
         if center:
             (sums,) = block_sum(lambda rows: [values[rows].T @ weights[rows]], self.blocks)
             self.shift[1:] = sums / self.total
+        #: Weighted mean products of the shifted columns.
         self.gram = block_sum(self._survey, self.blocks)[0] / self.total
         # A column is constant if it varies by rounding alone, or by too little to be squared.
         constant = self.span < np.maximum(1e-14 * np.abs(self.shift), 1e-100)

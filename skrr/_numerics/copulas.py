@@ -48,10 +48,7 @@ class OddsRatio(Copula):
     def cells(self, margins: Margins, a: Array) -> Array:
         # Swapping the second outcome's classes turns a negative association into a positive one.
         u, not_u, swap = margins.u, margins.not_u, a < 0
-        v, not_v = (
-            np.where(swap, margins.not_v, margins.v),
-            np.where(swap, margins.v, margins.not_v),
-        )
+        v, not_v = np.where(swap, [margins.not_v, margins.v], [margins.v, margins.not_v])
         excess = np.expm1(np.minimum(np.abs(a), 200))
         gap = u * not_v - not_u * v
         root = np.sqrt(1 + 2 * excess * (u * not_v + not_u * v) + (excess * gap) ** 2)

@@ -71,24 +71,17 @@ class Objective(ABC):
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where a climb ended.
-
-    Attributes
-    ----------
-    curvatures, axes : ndarray of shape (n_free,) and (n_free, n_free)
-        Eigenvalues (rising) and eigenvectors of the information of a unit of weight.
-    n_flat : int
-        How many of the first axes have no finite maximum. Zero means converged.
-    beaten : bool
-        Whether some runaway reached a higher value than this finite maximum.
-    """
+    """Where a climb ended."""
 
     params: Array
     value: float
+    #: Eigenvalues (rising) and eigenvectors of the information of a unit of weight.
     curvatures: Array
     axes: Array
+    #: How many of the first axes have no finite maximum. Zero means converged.
     n_flat: int
     n_iter: int
+    #: Whether some runaway reached a higher value than this finite maximum.
     beaten: bool = False
 
     @property

@@ -11,12 +11,7 @@ from skrr.designs._binary import (
     UnrelatedQuestion,
     Warner,
 )
-from skrr.designs._categorical import (
-    Direct,
-    ForcedCategory,
-    KRandomizedResponse,
-    Misclassification,
-)
+from skrr.designs._categorical import Direct, ForcedCategory, KRandomizedResponse, Misclassification
 from skrr.designs._franklin import Franklin
 
 __all__ = [

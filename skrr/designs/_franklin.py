@@ -258,12 +258,11 @@ def _moments(distribution: Any, highest: int) -> list[float]:
 
 def _shift_moments(moments: Array, shift: float) -> Array:
     """Return the moments of ``Z + shift`` from those of Z, by the binomial theorem."""
-    return np.array(
-        [
-            sum(comb(k, j) * moments[j] * shift ** (k - j) for j in range(k + 1))
-            for k in range(len(moments))
-        ]
-    )
+    terms = [
+        [comb(k, j) * moments[j] * shift ** (k - j) for j in range(k + 1)]
+        for k in range(len(moments))
+    ]
+    return np.array([sum(row) for row in terms])
 
 
 def _is_possible(central: Array) -> bool:

@@ -236,10 +236,8 @@ def brant_test(
     kept = np.flatnonzero(~fit.aliased[~is_cut]).tolist()
     check_size(len(kept) * len(thresholds))
 
-    sampling, robust = (
-        fit.method.weight_type == "sampling",
-        fit.method.robust or clusters is not None,
-    )
+    sampling = fit.method.weight_type == "sampling"
+    robust = fit.method.robust or clusters is not None
     fits = Cuts(survey, features, link, kept, thresholds, slopes).fit(
         probabilities, robust=robust, sampling=sampling
     )

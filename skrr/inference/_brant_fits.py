@@ -98,13 +98,8 @@ class Cuts:
         cdf, sf, pdf = self.link.evaluate(params @ z)
         mu, rest = above * sf + below * cdf, (1 - above) * sf + (1 - below) * cdf
         is_low = self.survey.answers[rows] <= np.arange(len(params))[:, None]
-        return (
-            z,
-            (below - above) * pdf / np.maximum(mu * rest, TINY),
-            mu,
-            rest,
-            np.where(is_low, rest, -mu),
-        )
+        g = (below - above) * pdf / np.maximum(mu * rest, TINY)
+        return z, g, mu, rest, np.where(is_low, rest, -mu)
 
     def _moments(self, params: Array) -> tuple[Array, Array, Array]:
         """Return the scores, each cut's inverse information, and the covariance of the scores."""

@@ -57,11 +57,9 @@ def marginal_effects(
     values = np.array(dense(table.values), dtype=float, order="F")
     table, chosen = replace(table, values=values), table.select("features", features, "all")
     factors = model.fit.factors
-    indicators = (
-        np.flatnonzero(factors >= 0).tolist()
-        if discrete is None
-        else table.select("discrete", discrete)
-    )
+    indicators = np.flatnonzero(factors >= 0).tolist()
+    if discrete is not None:
+        indicators = table.select("discrete", discrete)
     # A step that moves the predictor by a fixed amount suits any unit, and a single row.
     slopes = np.abs(model.fit.coefficients()[1]).max(axis=0)
     steps = 1e-4 / np.maximum(slopes, 1 / np.maximum(np.abs(values).max(axis=0), 1e-100))
@@ -183,11 +181,9 @@ def _index(model: Model, table: Table, rows: Data, name: str) -> pd.Index:
     # Called without parameters, this also gives any warning that a prediction would.
     outputs = list(model.probabilities(table, None))
     index = pd.Index(rows, name=name, tupleize_cols=False)
-    return (
-        index
-        if len(outputs) == 1
-        else pd.MultiIndex.from_product([index, outputs], names=[name, "class"])
-    )
+    if len(outputs) == 1:
+        return index
+    return pd.MultiIndex.from_product([index, outputs], names=[name, "class"])
 
 
 def _probability_table(

@@ -302,11 +302,10 @@ def _read(
     if seen is not None and all(count_classes(item) is None for item in known):
         labels = np.concatenate([pd.unique(y), pd.unique(seen)])
     classes = read_categories(answers, labels, known, pos_label, categories, "answers")
-    rows = (
-        listed_designs(designs, arms, len(classes))
-        if columns is None
-        else read_design_set(columns, len(classes))
-    )
+    if columns is None:
+        rows = listed_designs(designs, arms, len(classes))
+    else:
+        rows = read_design_set(columns, len(classes))
     if columns is not None and len(columns) != n:
         raise ValueError(
             f"design must have a row for each of the {n:,} answers; got {len(columns):,}."

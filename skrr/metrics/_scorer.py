@@ -66,11 +66,8 @@ class RRScorer:
             return final.epsilon_
         design = self._find_design(estimator, X)
         if self.name == "epsilon":
-            return (
-                design
-                if isinstance(design, Design)
-                else read_design_set(design, design.shape[1] - 1)
-            ).epsilon
+            is_one = isinstance(design, Design)
+            return (design if is_one else read_design_set(design, design.shape[1] - 1)).epsilon
         metric, sign = _METRICS[self.name]
         categories = self.categories
         if categories is None and self.pos_label is None:

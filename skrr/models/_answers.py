@@ -123,7 +123,7 @@ class AnswerModel(ClassifierMixin, DesignParameters):
         ----------
         X : array-like or DataFrame of shape (n, p)
             The columns seen in `fit`.
-        y : array-like of shape (n,)
+        y : array-like of shape (n,), or (n, 2) for two outcomes
             The answers.
         sample_weight : array-like of shape (n,), optional
             Weights of the rows.
@@ -150,15 +150,10 @@ class AnswerModel(ClassifierMixin, DesignParameters):
         return tags
 
     def _read_table(self, X: Data, reset: bool = False, n_classes: int = 0) -> Table:
-        return read_table(
-            self,
-            X,
-            reset=reset,
-            designs=[check_design(self.design)],
-            n_classes=2 if self._truth == "yes/no" else n_classes or len(self._categories),
-            groups=getattr(self, "groups", None),
-            raw=self._keeps_raw_features,
-        )
+        n_classes = 2 if self._truth == "yes/no" else n_classes or len(self._categories)
+        designs, groups = [check_design(self.design)], getattr(self, "groups", None)
+        raw = self._keeps_raw_features
+        return read_table(self, X, reset, designs, n_classes, groups, raw)
 
     def _read_first(self, X: Data, y: Data) -> tuple[Table, Array, Array]:
         """Learn the columns and labels. Return the table, y as an array, and the categories."""
@@ -169,10 +164,8 @@ class AnswerModel(ClassifierMixin, DesignParameters):
             return table, y, read_categories(y, y, [table.design.example], pos_label, None)
         X = as_table(X)
         answers = read_target(y, X.shape[0])
-        designs, ordinal = (
-            [check_design(self.design) or design_in_columns(X)],
-            self._truth == "ordered",
-        )
+        designs = [check_design(self.design) or design_in_columns(X)]
+        ordinal = self._truth == "ordered"
         categories = read_categories(y, answers, designs, pos_label, declared, ordinal=ordinal)
         return self._read_table(X, True, len(categories)), answers, categories
 

@@ -16,18 +16,6 @@ class DesignParameters(BaseEstimator):
     __getstate__, __setstate__ = saved.save, saved.load
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the estimator's parameters.
-
-        Parameters
-        ----------
-        deep : bool, default=True
-            Whether to include those of the design and of inner estimators.
-
-        Returns
-        -------
-        dict
-            The values by name.
-        """
         params = super().get_params(deep)
         if deep:
             params |= {

@@ -179,17 +179,9 @@ class _Search:
 
     def polish(self, start: Array) -> Array:
         scale, shape = self.precision(start), self.slack(start).shape
-        end = optimize.minimize(
-            lambda point: -self.precision(point) / scale,
-            start,
-            method="SLSQP",
-            bounds=[(0, 1)] * len(start),
-            constraints={
-                "type": "ineq",
-                "fun": lambda point: np.broadcast_to(self.slack(point), shape),
-            },
-            options={"ftol": 1e-12},
-        ).x
+        caps = {"type": "ineq", "fun": lambda point: np.broadcast_to(self.slack(point), shape)}
+        how = {"bounds": [(0, 1)] * len(start), "constraints": caps, "options": {"ftol": 1e-12}}
+        end = optimize.minimize(lambda p: -self.precision(p) / scale, start, (), "SLSQP", **how).x
         end = np.where(np.minimum(end, 1 - end) < 1e-9, end.round(), end)
         for retreat in [0, *np.geomspace(1e-12, 0.5, 40)]:  # the optimiser may overstep by rounding
             point = end + retreat * (start - end)

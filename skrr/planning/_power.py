@@ -191,10 +191,8 @@ def _test_moments(
         raise ValueError(f"Power is computed for two classes; got design={design}. Use simulate.")
 
     def variances(at: Data) -> Array:
-        return (
-            np.array([unit_variances(d, p, method)[1] for d, p in zip(designs, at, strict=True)])
-            / sizes
-        )
+        units = [unit_variances(d, p, method)[1] for d, p in zip(designs, at, strict=True)]
+        return np.array(units) / sizes
 
     actual = variances(shares)
     if len(shares) == 1:

@@ -18,16 +18,8 @@ from skrr._warnings import ApproximationWarning, warn
 from skrr.planning._draws import FIELDS, Draw, Replicate, accepted
 
 _COUNTS = ["n_replicates", "n_runaway", "n_failed", "n_intervals"]
-_RESERVED = {
-    "condition",
-    "replicate",
-    "parameter",
-    "truth",
-    "status",
-    "message",
-    "random_state",
-    *FIELDS,
-}
+_RESERVED = {"condition", "replicate", "parameter", "truth", "status", "message", "random_state"}
+_RESERVED |= {*FIELDS, *_COUNTS, "mean", "bias", "sd", "rmse", "coverage", "power"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -171,16 +163,12 @@ def _grid(conditions: Any) -> list[dict[str, Any]]:
             raise ValueError(
                 f"conditions must map each name to a list of values; got {conditions!r}."
             )
-        conditions = [
-            dict(zip(conditions, row, strict=True))
-            for row in itertools.product(*conditions.values())
-        ]
+        rows = itertools.product(*conditions.values())
+        conditions = [dict(zip(conditions, row, strict=True)) for row in rows]
     grid = [dict(condition) for condition in conditions]
     if not grid:
         raise ValueError("conditions is empty. Give each name a value, or leave conditions out.")
-    taken = _RESERVED.union(
-        _COUNTS, ("mean", "bias", "sd", "rmse", "coverage", "power")
-    ) & set().union(*grid)
+    taken = _RESERVED & set().union(*grid)
     if taken:
         raise ValueError(f"conditions uses {listing(taken)}, which the results need. Rename it.")
     return grid
@@ -193,11 +181,7 @@ def _task(
     shared = {
         name: value for name, value in condition.items() if not name.startswith("estimator__")
     }
-    own = {
-        name.removeprefix("estimator__"): value
-        for name, value in condition.items()
-        if name not in shared
-    }
+    own = {name.removeprefix("estimator__"): condition[name] for name in condition.keys() - shared}
     if hasattr(estimator, "fit"):
         fit = clone(estimator)
         settings = {name: value for name, value in shared.items() if name in fit.get_params()}

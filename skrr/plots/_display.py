@@ -63,12 +63,8 @@ def draw_intervals(ax: Any, positions: Any, table: pd.DataFrame, **style: Any) -
     for side, marker in enumerate("<>"):  # an arrowhead marks an open side
         is_open = np.isinf(values[:, 1 + side])
         if is_open.any():
-            ax.plot(
-                ends[is_open, side],
-                np.asarray(positions)[is_open],
-                marker,
-                color=points.get_color(),
-            )
+            rows = np.asarray(positions)[is_open]
+            ax.plot(ends[is_open, side], rows, marker, color=points.get_color())
 
 
 def label_rows(ax: Any, labels: Any) -> None:

@@ -56,10 +56,8 @@ class CoefficientDisplay(Display):
             The display.
         """
         model = fitted(model)[0]
-        table, columns = (
-            model.estimator.summary(confidence_level).table,
-            model.fit.parameters.columns,
-        )
+        table = model.estimator.summary(confidence_level).table
+        columns = model.fit.parameters.columns
         if params is not None:
             table = table.iloc[find_columns("params", params, table.index.tolist(), "params_")]
         elif columns.any():
@@ -215,14 +213,8 @@ class GroupEffectsDisplay(Display):
             draw_intervals(ax, positions, self.table)
             label_rows(ax, self.table.index)
         else:
-            ax.fill_betweenx(
-                positions,
-                self.table["lower"],
-                self.table["upper"],
-                alpha=0.25,
-                linewidth=0,
-                step="mid",
-            )
+            lower, upper = self.table["lower"], self.table["upper"]
+            ax.fill_betweenx(positions, lower, upper, alpha=0.25, linewidth=0, step="mid")
             ax.plot(self.table["estimate"], positions)
             ax.set(ylabel=f"Rank of {name}", ylim=(len(positions), -1))
         ax.set_xlabel(f"Effect of {name}")

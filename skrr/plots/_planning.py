@@ -63,10 +63,8 @@ class PrecisionPrivacyDisplay(Display):
         ).items():
             size = n_arguments(family)
             axis = np.linspace(0, 1, 101 if size == 1 else 41)
-            members[name] = [
-                member(family, point)
-                for point in np.reshape(np.meshgrid(*[axis] * size), (size, -1)).T
-            ]
+            points = np.reshape(np.meshgrid(*[axis] * size), (size, -1)).T
+            members[name] = [member(family, point) for point in points]
         for name, candidates in members.items():
             table = pd.DataFrame(
                 [describe(d, shares, "moments") for d in candidates if d is not None]
@@ -85,21 +83,12 @@ class PrecisionPrivacyDisplay(Display):
         for j, (name, part) in enumerate(self.table.groupby("family", sort=False)):
             shown = part[np.isfinite(part[measure])]
             label = text(name) + " (infinite)" * shown.empty
-            ax.plot(
-                shown[measure],
-                shown["standard_error"],
-                "o" if len(part) == 1 else styles[j % 4],
-                label=label,
-            )
-        top = max(
-            8 * self.table["standard_error"].min(),
-            1.2 * self.table.groupby("family")["standard_error"].min().max(),
-        )
-        ax.set(
-            xlabel=f"{measure.capitalize()} (more revealing to the right)",
-            ylabel="Standard error",
-            ylim=(0, top),
-        )
+            style = "o" if len(part) == 1 else styles[j % 4]
+            ax.plot(shown[measure], shown["standard_error"], style, label=label)
+        least = self.table.groupby("family")["standard_error"].min()
+        top = max(8 * least.min(), 1.2 * least.max())
+        label = f"{measure.capitalize()} (more revealing to the right)"
+        ax.set(xlabel=label, ylabel="Standard error", ylim=(0, top))
         ax.set_xscale("log" if measure == "jeopardy" else "linear")
         ax.legend(frameon=False)
 
@@ -220,8 +209,6 @@ class SimulationDisplay(Display):
             ax.errorbar(
                 along, part[y], 2 * part["mc_error"], marker="o", markersize=4, label=text(name)
             )
-        ax.set(
-            xlabel=text(x),
-            ylabel={"sd": "SD", "rmse": "RMSE"}.get(y, y.replace("_", " ").capitalize()),
-        )
+        label = {"sd": "SD", "rmse": "RMSE"}.get(y, y.replace("_", " ").capitalize())
+        ax.set(xlabel=text(x), ylabel=label)
         ax.legend(frameon=False)

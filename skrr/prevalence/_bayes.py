@@ -44,15 +44,9 @@ def bayes(sample: Sample, classes: Array, prior: Array, method: str = "bayes") -
         order = np.argsort(share)
         below = np.cumsum(weights[order]) - weights[order] / 2
         quantiles.append(np.interp(_LEVELS, below, share[order]))
-    return PrevalenceResult(
-        classes,
-        weights @ shares,
-        np.cov(shares.T, aweights=weights, bias=True),
-        method,
-        float(sample.weights.sum()),
-        partial(_credible_intervals, np.array(quantiles)),
-        prior,
-    )
+    covariance, n = np.cov(shares.T, aweights=weights, bias=True), float(sample.weights.sum())
+    intervals = partial(_credible_intervals, np.array(quantiles))
+    return PrevalenceResult(classes, weights @ shares, covariance, method, n, intervals, prior)
 
 
 def estimate_prior(strata: Sequence[Sample], pooled: PrevalenceResult) -> Array:
@@ -69,10 +63,8 @@ def estimate_prior(strata: Sequence[Sample], pooled: PrevalenceResult) -> Array:
         draws = [
             _draw(LogRatioPosterior(*data, prior), 2 ** min(7 + size, 12)) for data in evidence
         ]
-        before, prior = (
-            prior,
-            _improve_prior(prior, _Draws(*map(np.array, zip(*draws, strict=True)))),
-        )
+        stacked = _Draws(*map(np.array, zip(*draws, strict=True)))
+        before, prior = prior, _improve_prior(prior, stacked)
         prior = np.maximum(prior * min(1, most / prior.sum()), 0.02)
         if np.abs(np.log(prior / before)).max() < 0.01:
             break

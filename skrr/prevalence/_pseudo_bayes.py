@@ -26,14 +26,8 @@ def pseudo_bayes(sample: Sample, classes: Array, prior: Array) -> PrevalenceResu
     device = _three_groups([design for design, _ in sample.mix])
     unbiased = moments(sample, classes)
     kept, bias = _shrinkage(device, prior, unbiased.n, unbiased.estimate)
-    return replace(
-        unbiased,
-        estimate=unbiased.estimate + bias,
-        covariance=kept**2 * unbiased.covariance,
-        method="pseudo-bayes",
-        prior=prior,
-        bias=bias,
-    )
+    shrunk = replace(unbiased, estimate=unbiased.estimate + bias, bias=bias, prior=prior)
+    return replace(shrunk, covariance=kept**2 * unbiased.covariance, method="pseudo-bayes")
 
 
 def search_pseudo_bayes_priors(

@@ -47,13 +47,10 @@ class Sample:
     def take(self, rows: Array) -> "Sample":
         """Return some rows. Sampling weights keep a mean of one."""
         weights = self.weights[rows]
-        return replace(
-            self,
-            arms=self.arms[rows],
-            answers=self.answers[rows],
-            weights=weights / weights.mean() if self.sampling else weights,
-            clusters=None if self.clusters is None else self.clusters[rows],
-        )
+        weights = weights / weights.mean() if self.sampling else weights
+        arms, answers = self.arms[rows], self.answers[rows]
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, arms=arms, answers=answers, weights=weights, clusters=clusters)
 
     def tallied(self) -> tuple[Array, Array]:
         """Return P(answer | truth) of each distinct design and answer, and its weight."""

@@ -22,18 +22,12 @@ class MixedLikelihood(Likelihood):
     """The parameters are the fixed effects, then each factor's triangular root.
 
     Subclasses see the factors, and so the roots, with the largest first.
-
-    Attributes
-    ----------
-    n_points : int
-        The points of the present rule, for each effect.
-    dimension : int
-        The number of effects that are integrated by that rule together.
     """
 
     # The nodes move between evaluations, which changes the value by the error of the rule.
     noise = 1e-5
     tolerance = 2e-6
+    #: The points of the present rule, and the number of effects that it integrates together.
     n_points: int
     dimension: int
 

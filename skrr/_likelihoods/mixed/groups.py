@@ -33,28 +33,19 @@ class Factor(NamedTuple):
 
 @dataclass(frozen=True)
 class GroupBlock:
-    """G groups, each padded to J rows with rows of no weight and no information.
-
-    Attributes
-    ----------
-    groups : ndarray of shape (G,)
-        Their levels.
-    x, z : ndarray of shape (p, G, J) and (q, G, J)
-        The columns of the fixed effects and of the group's own effects.
-    slots, loadings : ndarray of shape (s, G, J)
-        Which of the block's other effects each row has, and the columns that they multiply.
-    effects : ndarray
-        The positions of the block's other effects among all of them.
-    """
+    """G groups, each padded to J rows with rows of no weight and no information."""
 
     groups: Array
+    #: The columns of the fixed effects and of the group's own, shape (p, G, J) and (q, G, J).
     x: Array
     z: Array
     no: Array
     yes: Array
     weights: Array
+    #: Which of the block's other effects each row has, and their columns, shape (s, G, J).
     slots: Array
     loadings: Array
+    #: The positions of the block's other effects among all of them.
     effects: Array
 
     def columns(self) -> Array:
@@ -120,17 +111,9 @@ class Groups:
                 yield from self._gather(half)
             return
         no, yes = np.where(real, self.likelihood.take(rows, axis=1), 1.0)
-        yield GroupBlock(
-            groups,
-            self.x.take(rows, axis=1),
-            self.main.z.take(rows, axis=1),
-            no,
-            yes,
-            self.weights[rows] * real,
-            slots.reshape(-1, *rows.shape),
-            self._loadings.take(rows, axis=1),
-            effects,
-        )
+        x, z, loadings = (a.take(rows, axis=1) for a in (self.x, self.main.z, self._loadings))
+        weights, slots = self.weights[rows] * real, slots.reshape(-1, *rows.shape)
+        yield GroupBlock(groups, x, z, no, yes, weights, slots, loadings, effects)
 
 
 def triangle(entries: Array) -> Array:

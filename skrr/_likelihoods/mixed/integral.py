@@ -28,21 +28,14 @@ class Predictor(NamedTuple):
 
 
 class GroupIntegral(ABC):
-    """The sum over groups of the log of the integral over u.
-
-    Attributes
-    ----------
-    mean, covariance : ndarray of shape (groups, q) and (groups, q, q)
-        Each group's posterior of u at the last parameters, given b.
-    inflation : ndarray of shape (groups, q, q)
-        What the uncertainty of b adds to that covariance.
-    """
+    """The sum over groups of the log of the integral over u."""
 
     def __init__(self, link: Link, groups: Groups, rows_per_block: int) -> None:
         self.link, self.blocks = link, groups.blocks(rows_per_block)
         self.n_fixed, q, self.n_groups = len(groups.x), len(groups.main.z), len(groups.sizes)
         self.pairs = np.tril_indices(q)
         self.n_head = self.n_fixed + groups.main.n_scales
+        #: Each group's posterior of u at the last parameters, given b; and what b's doubt adds.
         self.mean = np.zeros((self.n_groups, q))
         self.covariance = np.tile(np.eye(q), (self.n_groups, 1, 1))
         self.inflation = np.zeros_like(self.covariance)

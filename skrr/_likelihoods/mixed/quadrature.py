@@ -34,15 +34,7 @@ class _Posterior(NamedTuple):
 
 
 class Quadrature(GroupIntegral):
-    """The integral by ``n_points**q`` nodes at ``centre + scale @ standard node``.
-
-    Attributes
-    ----------
-    weights : ndarray of shape (groups, nodes)
-        The posterior weight of each node at the last parameters.
-    frozen : bool
-        Whether the nodes stay where they are, which makes the value a smooth function.
-    """
+    """The integral by ``n_points**q`` nodes at ``centre + scale @ standard node``."""
 
     def __init__(self, link: Link, groups: Groups, n_points: int) -> None:
         self.nodes, log_weights = hermite_rule(n_points, len(groups.main.z))
@@ -50,7 +42,9 @@ class Quadrature(GroupIntegral):
         self._log_weights = log_weights + (self.nodes**2).sum(axis=1) / 2
         self._follows_moments = n_points >= 5  # fewer nodes cannot measure a width
         self.centre, self.scale = self.mean.copy(), self.covariance.copy()
+        #: The posterior weight of each group's nodes at the last parameters.
         self.weights = np.zeros((self.n_groups, len(self.nodes)))
+        #: Whether the nodes stay where they are, which makes the value a smooth function.
         self.frozen = False
 
     def block_sums(

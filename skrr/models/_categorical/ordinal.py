@@ -199,10 +199,8 @@ def solve_in_order(problem: Problem) -> tuple[Problem, Maximum, list[int]]:
 
 def _crossing(eta: Array) -> str:
     count = (eta[1:] < eta[:-1] - 1e-8 * (1 + np.abs(eta[1:]))).any(axis=0).sum()
-    return (
+    return bool(count) * (
         f"The curves of the free slopes cross in {n_rows(count)}, where the model gives a class a "
         "negative probability. Predictions sort the cuts there. Free fewer slopes, or stay within "
         "the range of the data."
-        if count
-        else ""
     )

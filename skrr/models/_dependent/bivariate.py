@@ -29,7 +29,7 @@ from skrr._numerics.copulas import COPULAS, CookGross
 from skrr._numerics.links import get_link
 from skrr._typing import Array, Columns, Data
 from skrr._warnings import BoundaryWarning
-from skrr.models._answers import rough_shares
+from skrr.models._answers import AnswerModel, rough_shares
 from skrr.models._design_parameters import DesignParameters, describe_design
 from skrr.models._parametric import ParametricModel
 
@@ -243,26 +243,7 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
         joint = self._joint(self._read(X, y, None))
         return _margins(joint / joint.sum(axis=0))
 
-    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
-        """Return the mean log-likelihood of the pairs of answers.
-
-        Parameters
-        ----------
-        X : array-like or DataFrame of shape (n, p)
-            The columns seen in `fit`.
-        y : array-like or DataFrame of shape (n, 2)
-            The answers.
-        sample_weight : array-like of shape (n,), optional
-            Weights of the rows.
-
-        Returns
-        -------
-        float
-            Higher is better.
-        """
-        check_is_fitted(self)
-        survey = self._read(X, y, sample_weight)
-        return float(np.average(np.log(self._joint(survey).sum(axis=0)), weights=survey.weights))
+    score, _fitted_table = AnswerModel.score, AnswerModel._fitted_table
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -280,10 +261,6 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
             return replace(table, designs=table.designs * 2)
         return read_table(self, X, reset=reset, designs=designs)
 
-    def _fitted_table(self, X: Data) -> Table:
-        check_is_fitted(self)
-        return self._read_table(X)
-
     def _read(self, X: Data, y: Data, sample_weight: Data, *, reset: bool = False) -> Survey:
         table = self._read_table(X, reset)
         answers = read_target(y, len(table), several=True)
@@ -292,11 +269,10 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
         check_outcomes(y, answers.shape, self._outcomes)
         outcomes = list(zip(table.designs, answers.T, self._outcomes, strict=True))
         if reset:
+            pairs = zip(outcomes, _pair("pos_label", self.pos_label), strict=True)
             self._labels = [
                 read_categories(column, column, [design.example], label, None, name)
-                for (design, column, name), label in zip(
-                    outcomes, _pair("pos_label", self.pos_label), strict=True
-                )
+                for (design, column, name), label in pairs
             ]
         codes = [d.encode(c, self._labels[j], name) for j, (d, c, name) in enumerate(outcomes)]
         return Survey(table, np.column_stack(codes), read_weights(sample_weight, len(table)))
@@ -320,14 +296,9 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
             raise ValueError('association="independent" has no use for association_features.')
         check_size(sum(map(len, parts)))
         layout = Layout.stack(parts, [True] * len(parts))
-        likelihood = BivariateLikelihood(
-            link,
-            COPULAS[self.association],
-            Features(table.values, survey.weights),
-            layout,
-            survey.likelihood,
-            table.joint_chances,
-        )
+        features, chances = Features(table.values, survey.weights), table.joint_chances
+        copula = COPULAS[self.association]
+        likelihood = BivariateLikelihood(link, copula, features, layout, survey.likelihood, chances)
         shares = _margins(rough_shares(survey.likelihood, survey.weights))[0]
         margins = np.clip(link.quantile(shares), -4, 4)
         levels = [np.append(margins, a)[: len(parts)] for a in (0.0, -0.69, 1.0)]
@@ -370,6 +341,9 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
 
     def _joint(self, survey: Survey) -> Array:
         return np.maximum(self._cells(survey.table), 1e-280) * survey.likelihood
+
+    def _log_joint(self, survey: Survey) -> Array:
+        return np.log(self._joint(survey))
 
     def _reported_proba(self, table: Table, linear: Array | None = None) -> dict[Any, Array]:
         margins = get_link(self.link).evaluate(self._fit.predictors(table, linear)[:2])[0]

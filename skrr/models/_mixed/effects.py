@@ -32,11 +32,8 @@ def effects_table(
 ) -> pd.DataFrame:
     """Tabulate the posterior mean and standard deviation of each level's effects."""
     spread = np.sqrt(np.maximum(np.einsum("gaa->ga", posterior["covariance"]), 0))
-    return pd.DataFrame(
-        np.hstack([posterior["mean"], spread]),
-        index=pd.Index(levels, name=name),
-        columns=effects + [f"{effect}_sd" for effect in effects],
-    )
+    columns, index = effects + [f"{effect}_sd" for effect in effects], pd.Index(levels, name=name)
+    return pd.DataFrame(np.hstack([posterior["mean"], spread]), index, columns)
 
 
 def find_levels(known: pd.Index, labels: Array) -> Array:
@@ -91,10 +88,8 @@ class Mixture:
             for part in row_blocks(len(rows), max(50_000 // len(posterior["nodes"]), 1)):
                 own, level = rows[part], levels[part]
                 centre = self.eta[own] + (z[part] * posterior["centre"][level]).sum(axis=1)
-                offsets = (
-                    np.einsum("na,nab->nb", z[part], posterior["scale"][level])
-                    @ posterior["nodes"].T
-                )
+                loadings = np.einsum("na,nab->nb", z[part], posterior["scale"][level])
+                offsets = loadings @ posterior["nodes"].T
                 at_nodes = _smooth(link, centre[:, None] + offsets, sd[own, None])
                 result[:, own] = (at_nodes * posterior["weights"][level]).sum(axis=2)
         result[:, plain] = _smooth(link, self.eta[plain], sd[plain])

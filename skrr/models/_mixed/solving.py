@@ -125,10 +125,8 @@ def solve_to_accuracy(problem: Problem, points: list[int]) -> tuple[Maximum, boo
         before = maximum
         # Large effects make the integrands steep. A coarse rule then stalls or invents a runaway,
         # so a much finer one starts afresh.
-        is_lost = (
-            not before.converged
-            and problem.unbounded(before)[problem.parameters.in_part("random")].any()
-        )
+        is_random = problem.parameters.in_part("random")
+        is_lost = not before.converged and problem.unbounded(before)[is_random].any()
         rung = min(rung + (2 if is_lost else 1), len(points) - 1)
         likelihood.use(points[rung])
         start = problem.starts[0] if is_lost else before.params

@@ -20,6 +20,7 @@ from skrr._inputs.vectors import read_weights
 from skrr._numerics.random import draw_categories, private_uniforms
 from skrr._typing import Array, Data, Seed
 from skrr.designs import Design, Direct
+from skrr.models._answers import AnswerModel
 from skrr.models._categorical.ordinal import RROrdinalRegression
 from skrr.models._design_parameters import DesignParameters
 
@@ -81,15 +82,10 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):
         encoded = None if design is not None else self._encoded(X, y)
         example = design or design_in_columns(encoded)
         is_coded = _answers_are_numbers(example)
-        labels = read_categories(
-            y,
-            truth,
-            [Direct()._sized(example._n_classes or 2) if is_coded else example],
-            getattr(inner, "pos_label", None),
-            getattr(inner, "categories", None),
-            ordinal=isinstance(inner, RROrdinalRegression)
-            or (is_coded and example._n_classes != 2),
-        )
+        designs = [Direct()._sized(example._n_classes or 2) if is_coded else example]
+        pos_label, declared = getattr(inner, "pos_label", None), getattr(inner, "categories", None)
+        ordinal = isinstance(inner, RROrdinalRegression) or (is_coded and example._n_classes != 2)
+        labels = read_categories(y, truth, designs, pos_label, declared, ordinal=ordinal)
         codes, self.classes_ = encode(truth, labels), np.sort(labels)
         if np.ptp(codes[read_weights(params.get("sample_weight"), len(codes)) > 0]) == 0:
             raise ValueError(
@@ -153,21 +149,7 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):
         shares[:, self._columns] = found
         return shares
 
-    def predict(self, X: Data) -> Array:
-        """Return the most probable truth.
-
-        Parameters
-        ----------
-        X : array-like or DataFrame of shape (n, p)
-            The columns seen in `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            Labels from ``classes_``.
-        """
-        best = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[best]
+    predict = AnswerModel.predict
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """Return the accuracy against the true labels.
@@ -195,10 +177,8 @@ class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):
 
     def __sklearn_tags__(self) -> Tags:
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
-        tags.input_tags.sparse, tags.input_tags.allow_nan = (
-            inner.input_tags.sparse,
-            inner.input_tags.allow_nan,
-        )
+        tags.input_tags.sparse = inner.input_tags.sparse
+        tags.input_tags.allow_nan = inner.input_tags.allow_nan
         is_binary = getattr(self.design, "_n_classes", None) == 2
         tags.classifier_tags.multi_class = (
             getattr(inner.classifier_tags, "multi_class", True) and not is_binary
