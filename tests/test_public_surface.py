@@ -9,6 +9,7 @@ import dataclasses
 import inspect
 import io
 import pickle
+import re
 from functools import cached_property
 from pathlib import Path
 
@@ -181,6 +182,21 @@ def test_imports_point_down():
             if isinstance(node, ast.ImportFrom) and node.module.partition(".")[0] == "skrr":
                 target = depth.get(node.module.split(".")[1], len(rooms))
                 assert target >= depth[path.relative_to(package).parts[0]], (path, node.module)
+
+
+@pytest.mark.parametrize("room", ["inference", "metrics", "plots", "planning"])
+def test_upper_rooms_know_no_estimator(room):
+    """They import no model, and use no private member but their own and a named tuple's."""
+    for path in (Path(skrr.__file__).parent / room).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert not node.module.startswith("skrr.models"), (path, node.module)
+            name = ""
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls"):
+                name = node.attr
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+                name = getattr(node.args[1], "value", "")
+            assert not re.fullmatch(r"_(?!_|replace$)\w*", name), (path, node.lineno, name)
 
 
 if __name__ == "__main__":
