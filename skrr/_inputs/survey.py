@@ -1,6 +1,6 @@
 """A table with its answers and weights: all that a likelihood is made from."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -52,7 +52,7 @@ class Survey:
         """Return the rows as a fit takes them: with weight, on its scale, and in clusters."""
         codes = read_clusters(clusters, self.weights)
         weights = scale_weights(self.weights, weight_type)
-        return replace(self, weights=weights, clusters=codes).counted()
+        return Survey(self.table, self.answers, weights, codes, self.trials).counted()
 
     def take(self, rows: Array) -> "Survey":
         """Return some rows."""

@@ -161,6 +161,6 @@ class IndexLikelihood(Likelihood):
 
 def as_slice(indices: Array) -> slice | Array:
     """Return adjacent indices as a slice, which selects without copying."""
-    if len(indices) and (np.diff(indices) == 1).all():
+    if len(indices) and indices.tolist() == list(range(indices[0], indices[-1] + 1)):
         return slice(indices[0], indices[-1] + 1)
     return indices

@@ -53,6 +53,11 @@ class BinaryLikelihood(IndexLikelihood):
         value, score, slope = binary_terms(self.link, eta, data[0], data[1])
         return RowTerms(value[0], score, (score * (score - slope))[None])
 
+    def assemble(self, block: Array, weights: Array, terms: RowTerms) -> tuple[Array, Array]:
+        part = block[self._columns[0]]
+        information = (part * (weights * terms.information[0, 0])) @ part.T
+        return part @ (weights * terms.score[0]), information
+
     def expected_terms(self, eta: Array, rows: slice) -> RowTerms:
         assert self.chances is not None
         value, score, _ = binary_terms(self.link, eta, *self.data[:, rows])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,8 +42,8 @@ class Layout:
     def coefficients(self, params: Array, width: int) -> Array:
         """Spread the parameters over a matrix of shape (n_predictors, 1 + n_features)."""
         matrix = np.zeros((len(self.enters), width))
-        predictor, j = np.nonzero(self.enters)
-        matrix[predictor, self.columns[j]] = self.enters[predictor, j] * params[j]
+        cells, signs, j = self._entries
+        matrix[cells] = signs * params[j]
         return matrix
 
     def predictors(self, values: Data, params: Array) -> Array:
@@ -63,3 +64,8 @@ class Layout:
             self.enters[:, intercepts].T @ self.enters * features.shift[self.columns]
         )
         return matrix
+
+    @cached_property
+    def _entries(self) -> tuple[tuple[Array, Array], Array, Array]:
+        predictor, j = np.nonzero(self.enters)
+        return (predictor, self.columns[j]), self.enters[predictor, j], j

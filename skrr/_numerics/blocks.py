@@ -90,6 +90,8 @@ class Features:
 
     def factors(self) -> Array:
         """Number the sets of 0/1 features that are never on together. Other features get -1."""
+        if (self.span[1:] > 1 + 1e-9).all():
+            return np.full(len(self.span) - 1, -1)
         means = self.gram[0] + self.shift
         seconds = np.diag(self.gram) + self.shift * (2 * self.gram[0] + self.shift)
         varies = (means > 1e-12) & (means < 1 - 1e-12) & (self.span < 1 + 1e-9)

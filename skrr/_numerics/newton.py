@@ -5,6 +5,7 @@ zero in every direction. It is a runaway when nothing is left to gain although s
 has no information: there the likelihood is flat, or creeps towards a supremum at infinity.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -127,7 +128,7 @@ def _climb(
                 moves[0] = 1.0  # a saddle point, which is left along its upward axis
         step = basis @ (axes @ moves)
         # Steps that shrink tell how much would remain after this one. A runaway's do not shrink.
-        length = float(np.sqrt(moves @ moves))
+        length = math.sqrt(moves @ moves)
         remaining = length * (length / last) ** 2 if length < last else length
         if curvatures[0] > floor and remaining < tolerance and length**2 < tolerance:
             value = here.value + gain * objective.total / 2
@@ -164,6 +165,4 @@ def _line_search(
 
 
 def _is_finite(evaluation: Evaluation) -> bool:
-    return bool(
-        np.isfinite(evaluation.value + evaluation.score.sum() + evaluation.information.sum())
-    )
+    return math.isfinite(evaluation.value + evaluation.score.sum() + evaluation.information.sum())

@@ -181,6 +181,6 @@ def binary_problem(
         link, features, layout, survey.likelihood, table.design.chances, n_jobs
     )
     share = rough_shares(survey.likelihood, survey.weights)[1]
-    start = np.where(layout.columns == 0, np.clip(link.quantile(share), -4, 4), 0)
+    start = np.where(layout.columns == 0, min(max(float(link.quantile(share)), -4), 4), 0)
     parameters = Parameters.of(layout, table.names, [link is get_link("logit")])
     return Problem.build(likelihood, parameters, [start], alpha=alpha)
