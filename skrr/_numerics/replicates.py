@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
+from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -28,8 +29,9 @@ def replicate(
     check_flag("progress", progress)
     entropy = int(generator(random_state).integers(2**63))
     size = int(np.clip(n * len(tasks) / (8 * effective_n_jobs(n_jobs)), 1, 200))
+    config = get_config()  # scikit-learn keeps it for each thread
     chunks = (
-        delayed(_run_chunk)(task, entropy, position, range(first, min(first + size, n)))
+        delayed(_run_chunk)(task, entropy, position, range(first, min(first + size, n)), config)
         for position, task in enumerate(tasks)
         for first in range(0, n, size)
     )
@@ -49,9 +51,11 @@ def replicate(
     return results
 
 
-def _run_chunk(task: Task[Result], entropy: int, position: int, runs: range) -> list[Result]:
+def _run_chunk(
+    task: Task[Result], entropy: int, position: int, runs: range, config: dict[str, Any]
+) -> list[Result]:
     # The number of threads can change the last digit of a sum.
-    with _blas().limit(limits=1):
+    with _blas().limit(limits=1), config_context(**config):
         seeds = (np.random.SeedSequence(entropy, spawn_key=(position, run)) for run in runs)
         return [task(np.random.default_rng(seed)) for seed in seeds]
 

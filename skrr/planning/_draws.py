@@ -56,6 +56,7 @@ class Replicate:
                 return Draw(
                     [], np.empty((0, len(FIELDS))), "failed", f"{type(error).__name__}: {error}"
                 )
+            quantities = _quantities(result, self.confidence_level)
         # Of a search, only the final fit counts.
         converged = getattr(unwrap(fitted)[0], "converged_", None)
         if converged is None or self.collect is not None:
@@ -66,7 +67,7 @@ class Replicate:
         is_table = isinstance(result, pd.DataFrame) and "pvalue" not in result
         by_interval = is_table or isinstance(result, PrevalenceResult)
         status = "ok" if converged else "runaway"
-        return Draw(*_quantities(result, self.confidence_level), status, message, by_interval)
+        return Draw(*quantities, status, message, by_interval)
 
 
 def accepted(function: Any, condition: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,11 +2,13 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from skrr import ApproximationWarning, RRLogisticRegression, estimate_prevalence
 from skrr.datasets import make_survey
@@ -157,3 +159,16 @@ def test_a_search_gets_the_condition_and_a_series_names_the_truth():
         **QUIET,
     ).table
     assert_allclose(table["bias"], [0, 0, np.nan, np.nan], atol=0.2)
+
+
+def named_survey(random_state):
+    X, y = make_survey(200, coef=[1.0], random_state=random_state)
+    return pd.DataFrame({"age": X[:, 0]}), y
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_workers_keep_the_configuration_of_scikit_learn(backend):
+    model = make_pipeline(StandardScaler(), RRLogisticRegression())
+    with sklearn.config_context(transform_output="pandas"), joblib.parallel_config(backend):
+        result = simulate(named_survey, model, n_replicates=4, n_jobs=2, progress=False)
+    assert result.table["parameter"].tolist() == ["intercept", "age"]
