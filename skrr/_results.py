@@ -74,9 +74,11 @@ class ConfidenceRegion:
     center : ndarray of shape (n_params,)
         The estimates.
     covariance : ndarray of shape (n_params, n_params)
-        Their covariance, times the residual mean square where the F test uses that.
+        Their covariance, times the residual mean square where the F test uses that, and
+        bias-corrected if it is robust.
     limit : float
-        The number of free parameters times a quantile of the F distribution.
+        The number of free parameters times a quantile of the F distribution; for a robust
+        covariance, a quantile of Hotelling's.
     confidence_level : float
         The intended coverage.
     """
@@ -113,14 +115,32 @@ def normal_quantile(confidence_level: float) -> float:
     return float(special.ndtri((1 + confidence_level) / 2))
 
 
+def margins(errors: Array, confidence_level: float, reference: tuple[Array, Array] | None) -> Array:
+    """Return how far two-sided intervals extend."""
+    z = normal_quantile(confidence_level)
+    if reference is None:
+        return z * errors
+    return special.stdtrit(reference[1], (1 + confidence_level) / 2) * reference[0]
+
+
 def estimate_table(
-    names: Sequence[Any], estimates: Array, errors: Array, confidence_level: float
+    names: Sequence[Any],
+    estimates: Array,
+    errors: Array,
+    confidence_level: float,
+    reference: tuple[Array, Array] | None = None,
 ) -> pd.DataFrame:
-    """Tabulate estimates with their Wald tests and intervals."""
-    margin = normal_quantile(confidence_level) * errors
+    """Tabulate estimates with their Wald tests and intervals.
+
+    `reference` has the errors and the degrees of freedom that those use, if not the plain ones.
+    """
+    margin = margins(errors, confidence_level, reference)
     with np.errstate(over="ignore"):
         z = estimates / np.where(errors > 0, errors, np.nan)
-    pvalues = 2 * special.ndtr(-np.abs(z))
+        pvalues = 2 * special.ndtr(-np.abs(z))
+        if reference is not None:
+            t = z * errors / np.where(errors > 0, reference[0], np.nan)
+            pvalues = 2 * special.stdtr(reference[1], -np.abs(t))
     columns = [estimates, errors, z, pvalues, estimates - margin, estimates + margin]
     return pd.DataFrame(np.column_stack(columns), names, WALD_COLUMNS)
 

@@ -89,5 +89,6 @@ def test_any_finite_input_gives_a_fit_a_named_warning_or_a_value_error(name, dat
     if name in PARAMETRIC:
         assert ((found >= 0) & (found <= 1)).all()
         assert np.isfinite(model.params_).all()
-        assert np.isfinite(model.standard_errors_).all() or model.summary().notes
+        with warnings.catch_warnings(action="ignore", category=skrr.ApproximationWarning):
+            assert np.isfinite(model.standard_errors_).all() or model.summary().notes
         assert model.converged_ or caught

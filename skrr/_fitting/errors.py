@@ -1,5 +1,7 @@
 """The choice of covariance: the inverse of an information, or a sandwich around it."""
 
+import copy
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +9,8 @@ import numpy as np
 from skrr._fitting.problem import Problem
 from skrr._fitting.record import Method
 from skrr._inputs.survey import Survey
-from skrr._numerics.covariance import FEW_CLUSTERS, invert, score_covariance, transform
+from skrr._numerics.covariance import FEW_CLUSTERS, inverse_root, score_covariance, transform
+from skrr._numerics.small_sample import Correction, correct_sandwich
 from skrr._typing import Array
 
 
@@ -19,6 +22,10 @@ class Errors(NamedTuple):
     log_likelihood: float
     #: The number of parameters that an L2 penalty takes away.
     shrinkage: float
+    #: How far one Newton step on the likelihood alone would move the estimates.
+    pull: Array
+    #: For a sandwich, what tests and intervals of the linear parameters use in its place.
+    correction: Correction | None = None
     #: Why the covariance is not to be trusted, if it is not.
     doubt: str = ""
 
@@ -27,23 +34,21 @@ def estimate_errors(
     problem: Problem, survey: Survey, method: Method, params: Array, basis: Array
 ) -> Errors:
     """Invert the information within a basis, and make it robust if the method says so."""
-    likelihood, kind = problem.likelihood, f"{method.information} information"
     if method.information == "expected":
         for design in survey.table.designs:
             design.require_discrete('covariance="expected"')
     with np.errstate(all="ignore"):
-        value, score, information = getattr(likelihood, method.information)(params)
-        bread = invert(information + np.diag(problem.ridge), basis)
-        shrinkage = float(problem.ridge @ np.diag(bread))
+        value, score, information = getattr(problem.likelihood, method.information)(params)
+        root = inverse_root(information + np.diag(problem.ridge), basis)
+        bread, kind = root @ root.T, f"{method.information} information"
+        errors = Errors(bread, kind, float(value), problem.ridge @ np.diag(bread), bread @ score)
         if not method.robust:
-            return Errors(bread, kind, float(value), shrinkage)
-        # Under a penalty or a restriction, the scores do not sum to zero.
-        mean = score[:, None] / likelihood.weights.sum()
-        scores = ((rows, part - mean) for rows, part in likelihood.unit_scores(params))
-        sampling = method.weight_type == "sampling"
-        meat = score_covariance(scores, likelihood.weights, survey.clusters, sampling)
-    kind, doubt = f"robust, on the {kind}", ""
-    count, units = max(likelihood.weights.sum(), len(likelihood.weights)), "rows or groups"
+            return errors
+        meat, correction = _sandwich(
+            problem, survey, method, params, root, value, score, information
+        )
+    kind, doubt, weights = f"robust, on the {kind}", "", problem.likelihood.weights
+    count, units = max(weights.sum(), len(weights)), "rows or groups"
     if survey.clusters is not None:
         count, units = survey.n_clusters, "clusters"
         kind = f"cluster-{kind} ({count:,} clusters)"
@@ -52,4 +57,34 @@ def estimate_errors(
             f"{count:.0f} {units} are too few for robust errors of {basis.shape[1]} "
             "parameters, which come out too small. Use model-based errors, or more data."
         )
-    return Errors(transform(bread, meat), kind, float(value), shrinkage, doubt)
+    covariance = transform(bread, meat)
+    return errors._replace(covariance=covariance, kind=kind, correction=correction, doubt=doubt)
+
+
+def _sandwich(
+    problem: Problem,
+    survey: Survey,
+    method: Method,
+    params: Array,
+    root: Array,
+    value: float,
+    score: Array,
+    information: Array,
+) -> tuple[Array, Correction]:
+    """Return the middle of the sandwich, and its correction for small samples."""
+    likelihood, sampling = problem.likelihood, method.weight_type == "sampling"
+    units = likelihood.weights, survey.clusters, sampling
+
+    def scores() -> Iterator[tuple[slice, Array]]:
+        # Under a penalty or a restriction, the scores do not sum to zero.
+        mean = score[:, None] / likelihood.weights.sum()
+        return ((rows, part - mean) for rows, part in likelihood.unit_scores(params))
+
+    if sampling:  # the variance of a weighted score has the squared weights
+        squared = copy.copy(likelihood)
+        squared.weights = likelihood.weights**2
+        information = getattr(squared, method.information)(params).information
+    dispersion = max(-2 * value / likelihood.total, 1e-100) if method.name == "ols" else 1.0
+    return score_covariance(scores(), *units), correct_sandwich(
+        scores, *units, root, problem.uncentering, dispersion * information, dispersion
+    )

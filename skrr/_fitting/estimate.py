@@ -1,16 +1,19 @@
 """From a `Problem` to its `Fit`: solve, find the errors, record, diagnose."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from skrr._checks import listing
+from skrr._fitting.columns import describe_columns
+from skrr._fitting.diagnosis import add_cautions, diagnose, is_weak
 from skrr._fitting.errors import Errors, estimate_errors
+from skrr._fitting.few_groups import allow_for_few_groups
 from skrr._fitting.problem import Problem
 from skrr._fitting.record import Fit, Method
 from skrr._inputs.survey import Survey
 from skrr._numerics.covariance import transform
 from skrr._numerics.newton import Maximum
 from skrr._typing import Array
-from skrr._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning
 
 
 def estimate(
@@ -31,7 +34,8 @@ def estimate(
     linear_covariance = transform(problem.uncentering, errors.covariance)
     params, jacobian = problem.parameters.report(linear)
     at_edge = np.zeros_like(aliased) if at_edge is None else at_edge
-    params[at_edge] = params[at_edge].round()  # the edges are 0 and 1
+    for j in problem.parameters.scales:
+        params[j] = params[j].round() if at_edge[j] else params[j]  # a rate of exactly 0 or 1
     covariance = transform(jacobian, linear_covariance)
     lacking = aliased | at_edge | (np.abs(jacobian) @ unbounded > 0)
     covariance[lacking] = covariance[:, lacking] = np.nan
@@ -53,34 +57,13 @@ def estimate(
         n_iter=maximum.n_iter,
         converged=maximum.converged,
         fingerprint=survey.fingerprint(),
-        factors=problem.features.factors(),
+        features=describe_columns(problem.features, survey.answer_numbers()),
+        is_weighted=survey.is_weighted,
         error_kind=errors.kind,
         notes=problem.notes,
+        correction=errors.correction,
     )
-    return _diagnose(fit, errors.doubt, maximum.beaten, problem.remedy)
-
-
-def _diagnose(fit: Fit, doubt: str, beaten: bool, remedy: str) -> Fit:
-    """Note, and warn of, whatever a reader of the estimates should know."""
-    named = fit.parameters.named
-    if doubt:
-        fit = fit.noted(doubt, ApproximationWarning)
-    if fit.aliased.any():
-        fit = fit.noted(
-            f"Aliased columns, which repeat what earlier ones say: {listing(named(fit.aliased))}. "
-            "Each gets a zero coefficient and no standard error. Drop them (for one-hot columns, "
-            "use drop='first').",
-            IdentificationWarning,
-        )
-    if not fit.converged:
-        fit = fit.noted(
-            f"The likelihood has no finite maximum in {listing(named(fit.unbounded))}: the "
-            f"estimates run away or are not determined, and get no standard errors. {remedy}",
-            BoundaryWarning,
-        )
-    if beaten:
-        fit = fit.noted(
-            "This is the best finite maximum found. A step function, with infinite "
-            "coefficients, fits these answers better still, so the data say little."
-        )
-    return fit
+    if is_weak(fit, survey, maximum.params, errors.covariance):
+        fit = replace(fit, is_weak=True)
+    fit = add_cautions(allow_for_few_groups(fit), survey, problem.uncentering @ errors.pull)
+    return diagnose(fit, errors.doubt, maximum.beaten, problem.remedy)

@@ -27,6 +27,11 @@ class RandomFactor(NamedTuple):
     effects: list[str]
     to_raw: Array
     positions: Array
+    #: Sums that recognise the grouping, and then each slope, under any name. Empty if unknown.
+    signature: Array
+    n_levels: int
+    #: The features that hardly vary within its groups.
+    between: list[int]
 
     def root(self, linear: Array) -> Array:
         """Return a root of the covariance of the effects, in the units of the user's columns."""
@@ -53,7 +58,7 @@ class Parameters:
     #: "rate", "correlation" or "cook-gross", for the positions that are reported so.
     scales: dict[int, str] = field(default_factory=dict)
     random: tuple[RandomFactor, ...] = ()
-    #: The parts that vanish on a boundary, and whether that leaves no other parameter adrift.
+    #: The parts, variances aside, that vanish on a boundary, and whether nothing is then adrift.
     vanishing: dict[str, bool] = field(default_factory=dict)
 
     @classmethod

@@ -4,11 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from skrr._fitting.columns import ColumnFacts
 from skrr._fitting.parameters import Parameters
 from skrr._inputs.tables import Table
-from skrr._numerics.covariance import standard_errors
+from skrr._numerics.covariance import propagate, standard_errors
+from skrr._numerics.small_sample import Correction
 from skrr._typing import Array
-from skrr._warnings import warn
+from skrr._warnings import ApproximationWarning, warn
 
 
 @dataclass(frozen=True)
@@ -19,13 +21,15 @@ class Method:
     name: str = "ml"
     link: str = "logit"
     association: str = "independent"
-    penalized: bool = False
+    #: "L2" if there is such a penalty, else "jeffreys" if there is that prior, else "".
+    penalty: str = ""
     weight_type: str = "frequency"
     #: The information to invert, "expected" or "observed", and whether a sandwich surrounds it.
     information: str = "expected"
     robust: bool = False
-    #: The quadrature points for each random effect.
+    #: The quadrature points for each random effect, and whether the user set that number.
     n_points: int = 0
+    fixed_rule: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,12 +57,27 @@ class Fit:
     converged: bool
     #: Sums of the answers, designs and weights, by which other data can be told apart.
     fingerprint: Array
-    #: For each feature, the number of its set of indicators, or -1.
-    factors: Array
+    features: ColumnFacts
+    #: Whether weights or trials made some rows count more than others.
+    is_weighted: bool
     #: The kind of standard errors, other lines of the summary, and its notes.
     error_kind: str
     notes: tuple[str, ...]
     facts: dict[str, str] = field(default_factory=dict)
+    #: Warnings for wherever standard errors are shown or used.
+    cautions: tuple[str, ...] = ()
+    #: The same, where an interval from the likelihood itself would be sound.
+    wald_cautions: tuple[str, ...] = ()
+    #: What tests and intervals use in place of a covariance that is biased or noisy.
+    correction: Correction | None = None
+    #: Whether answers are randomized, and so few that the likelihood is far from quadratic.
+    is_weak: bool = False
+    #: The error of a rate at its edge; for a variance of zero, the variance of its root.
+    edge_errors: dict[int, float] = field(default_factory=dict)
+    #: The ordered categories that are held at a probability of zero.
+    empty_classes: tuple[int, ...] = ()
+    #: By how much the log-likelihood exceeds that of a finer integration, where that was measured.
+    integration_error: float = 0.0
 
     @property
     def standard_errors(self) -> Array:
@@ -69,6 +88,29 @@ class Fit:
     def df(self) -> float:
         """The degrees of freedom of the covariance."""
         return self.n_clusters - 1 if self.n_clusters else np.inf
+
+    @property
+    def on_empty_columns(self) -> Array:
+        """Which parameters multiply a feature that is zero in every row."""
+        return np.append(False, self.features.is_empty)[self.parameters.columns]
+
+    @property
+    def is_blank(self) -> Array:
+        """Which parameters the data say nothing of, unless through a restriction."""
+        is_held = self.at_edge & bool(self.empty_classes)  # a cut with nothing beyond it
+        return self.aliased | is_held | (self.on_empty_columns & (self.linear == 0))
+
+    def reference(self, gradients: Array, errors: Array) -> tuple[Array, Array] | None:
+        """Return the errors and df for tests of some estimates, if they are not the plain ones."""
+        if self.correction is None:
+            return None
+        corrected = propagate(gradients, self.correction.covariance)
+        return np.where(errors > 0, corrected, errors), self.correction.df(gradients)
+
+    def caution(self, *, wald: bool = True) -> None:
+        """Warn of whatever makes the standard errors mislead."""
+        for message in self.cautions + self.wald_cautions * wald:
+            warn(message, ApproximationWarning)
 
     def noted(self, message: str, category: type[Warning] | None = None) -> "Fit":
         """Add a note for the summary, and warn with it if a category is given."""
@@ -83,7 +125,7 @@ class Fit:
 
     def coefficients(self) -> tuple[Array, Array]:
         """Return each predictor's intercept, and its slopes on all the features."""
-        matrix = self.parameters.layout.coefficients(self.linear, 1 + len(self.factors))
+        matrix = self.parameters.layout.coefficients(self.linear, 1 + len(self.features.means))
         return matrix[:, 0], matrix[:, 1:]
 
     def criterion(self, name: str) -> float:
@@ -104,4 +146,5 @@ class Fit:
         """Return the covariance of the linear parameters, unless some of them ran away."""
         if self.unbounded.any():
             raise ValueError(f"{what} needs standard errors. {' '.join(self.notes)}")
+        self.caution()
         return self.linear_covariance

@@ -42,7 +42,8 @@ def _gather_fit(old: State) -> State:
     state = {name: value for name, value in old.items() if name not in _SPREAD_OUT}
     if "params_" not in old:  # its last fit failed
         return state
-    clusters = re.search(r"\(([\d,]+) clusters\)", old["_error_kind"])
+    found = re.search(r"\(([\d,]+) clusters\)", old["_error_kind"])
+    n_clusters = int(found[1].replace(",", "")) if found else 0
     parameters = _parameters(old)
     fit = {
         "parameters": parameters,
@@ -51,15 +52,38 @@ def _gather_fit(old: State) -> State:
         "covariance": old["covariance_"],
         "at_edge": _at_edge(old, parameters),
         "log_likelihood": old["log_likelihood_"],
-        "n_clusters": int(clusters[1].replace(",", "")) if clusters else 0,
+        "n_clusters": n_clusters,
+        "features": _features(old["_factors"]),
+        "is_weighted": bool(old["_withheld"]),
+        "correction": _correction(old["_linear_covariance"], n_clusters),
+        "edge_errors": _edge_errors(old, parameters),
+        "empty_classes": tuple(1 + np.flatnonzero(np.diff(old.get("thresholds_", [])) < 1e-10)),
         "n_iter": old["n_iter_"],
         "converged": old["converged_"],
         "facts": old["_description"],
         "notes": tuple(old["_notes"]),
     }
     kept = ["linear", "linear_covariance", "aliased", "unbounded", "n_free", "n_effective"]
-    kept += ["n_answers", "fingerprint", "factors", "error_kind"]
+    kept += ["n_answers", "fingerprint", "error_kind"]
     return state | {"_fit": fit | {name: old[f"_{name}"] for name in kept}}
+
+
+def _features(factors: Any) -> State:
+    """Format 1 knew only which indicators it took for one factor."""
+    unknown, indicators = np.full(len(factors), np.nan), np.flatnonzero(factors >= 0)
+    exclusive = factors[indicators, None] == factors[indicators]
+    np.fill_diagonal(exclusive, False)
+    moments = dict.fromkeys(["means", "spreads", "signatures"], unknown)
+    return moments | {"indicators": indicators, "exclusive": exclusive}
+
+
+def _correction(covariance: Any, n_clusters: int) -> State | None:
+    """Without the leverages, take the clusters to be alike."""
+    if not n_clusters:
+        return None
+    concentration, common = np.full(len(covariance), 1 / n_clusters), 1 / n_clusters
+    covariance = covariance * (1 - common) ** -1.5
+    return {"covariance": covariance, "concentration": concentration, "common": common}
 
 
 def _method(old: State) -> State:
@@ -68,11 +92,12 @@ def _method(old: State) -> State:
         "name": facts.get("Method", "ml"),
         "link": facts.get("Link", "logit"),
         "association": facts.get("Association", "independent"),
-        "penalized": old["_penalized"],
+        "penalty": "L2" if "L2" in facts.get("Penalty", "") else "jeffreys" * old["_penalized"],
         "weight_type": "sampling" if old["_withheld"] else "frequency",
         "information": "observed" if re.search("observed|residual", kind) else "expected",
         "robust": "robust" in kind,
         "n_points": old.get("n_points_", 0),
+        "fixed_rule": old.get("n_points") is not None,
     }
 
 
@@ -107,9 +132,9 @@ def _parameters(old: State) -> State:
     ):
         effects = old["_effect_names"][name]
         positions = first + np.arange(len(effects) * (len(effects) + 1) // 2)
-        factor = {"name": name, "slopes": slopes, "effects": effects}
-        random.append(factor | {"to_raw": to_raw, "positions": positions})
-        vanishing |= {f"the variance of {name}'s {effect}": True for effect in effects}
+        factor = {"name": name, "slopes": slopes, "effects": effects, "between": []}
+        factor["n_levels"] = len(old["random_effects_"][name])
+        random.append(factor | {"to_raw": to_raw, "positions": positions, "signature": np.zeros(0)})
         owned[first : first + len(positions)] = ["random"] * len(positions)
         first += len(positions)
     meaning = {"names": names, "columns": columns, "enters": enters, "parts": owned}
@@ -123,3 +148,9 @@ def _at_edge(old: State, parameters: State) -> Any:
     for j in old.get("_rates", ()):
         at_edge[j] = params[j] in (0, 1)
     return at_edge
+
+
+def _edge_errors(old: State, parameters: State) -> dict[int, float]:
+    """Those of variances of zero. Format 1 did not keep those of rates."""
+    plain = [int(factor["positions"][0]) for factor in parameters["random"] if not factor["slopes"]]
+    return {j: old["_linear_covariance"][j, j] for j in plain if old["params_"][j] == 0}

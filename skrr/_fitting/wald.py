@@ -1,4 +1,8 @@
-"""Wald tests and intervals of a fit's parameters, and the summary that shows them."""
+"""Wald tests and intervals of a fit's parameters, and the summary that shows them.
+
+Standard errors and statistics are the plain ones. Where the fit has a `Correction`, p-values and
+intervals come from that, with t and Hotelling's distribution for the normal and chi-square.
+"""
 
 import numpy as np
 import pandas as pd
@@ -7,19 +11,38 @@ from skrr._checks import listing
 from skrr._fitting.record import Fit
 from skrr._inputs.restrictions import read_restrictions
 from skrr._numerics.covariance import in_span, transform, wald_statistic
-from skrr._results import Summary, estimate_table, normal_quantile
+from skrr._results import HypothesisTest, Summary, chi_square_test, estimate_table, normal_quantile
 from skrr._typing import Data
 
 
 def wald_table(fit: Fit, confidence_level: float) -> pd.DataFrame:
-    """Tabulate the parameters. A variance gets an interval on the log scale, and no test."""
-    table = estimate_table(fit.parameters.names, fit.params, fit.standard_errors, confidence_level)
+    """Tabulate the parameters. One that the data say nothing of is blank."""
+    fit.caution()
+    errors = np.where(fit.is_blank, np.nan, fit.standard_errors)
+    estimates, reference = np.where(fit.is_blank, np.nan, fit.params), None
+    if fit.correction is not None:
+        reference = fit.reference(fit.parameters.report(fit.linear)[1], errors)
+    table = estimate_table(fit.parameters.names, estimates, errors, confidence_level, reference)
+    z = normal_quantile(confidence_level)
     for j in fit.parameters.variances:
-        variance, error = fit.params[j], fit.standard_errors[j]
-        with np.errstate(all="ignore"):
-            factor = np.exp(normal_quantile(confidence_level) * error / variance)
-        table.iloc[j, 2:] = np.nan, np.nan, variance and variance / factor, variance * factor
+        margin = table["upper"].iloc[j] - estimates[j]
+        limits = _variance_limits(estimates[j], margin)
+        table.iloc[j, 2:] = np.nan, np.nan, *limits
+    for j, unit in fit.edge_errors.items():
+        reach = z**2 * unit if j in fit.parameters.variances else z * unit
+        table.iloc[j, 4:] = estimates[j] - reach * (estimates[j] > 0), estimates[j] + reach
+    for j, scale in fit.parameters.scales.items():
+        ends = {"rate": (0, 1), "correlation": (-1, 1), "cook-gross": (-np.log(2), np.inf)}[scale]
+        table.iloc[j, 4:] = np.clip(table.iloc[j, 4:], *ends)
     return table
+
+
+def _variance_limits(variance: float, margin: float) -> tuple[float, float]:
+    """Take the interval on the log scale, unless the variance may well be zero."""
+    if not margin < variance:
+        return 0.0, variance + (np.e - 1) * margin
+    factor = np.exp(margin / variance)
+    return variance / factor, variance * factor
 
 
 def summarize(fit: Fit, title: str, confidence_level: float) -> Summary:
@@ -37,17 +60,28 @@ def summarize(fit: Fit, title: str, confidence_level: float) -> Summary:
         "Log-likelihood": f"{fit.log_likelihood:.3f} ({criteria})",
         "Standard errors": f"{fit.error_kind}; {100 * confidence_level:g}% Wald intervals",
     }
-    return Summary(title, facts, table, fit.notes)
+    if fit.correction is not None:
+        df = fit.correction.df(np.eye(len(fit.linear)))
+        ends = dict.fromkeys(
+            f"{end:,.0f}" if end < 1000 else "over 1,000" for end in (df.min(), df.max())
+        )
+        facts["Tests and intervals"] = f"bias-corrected, with t on {' to '.join(ends)} df"
+    return Summary(title, facts, table, fit.notes + fit.cautions + fit.wald_cautions)
 
 
-def wald(fit: Fit, R: Data, r: Data) -> tuple[float, int]:
-    """Return the Wald statistic of ``R @ params == r``, and its degrees of freedom."""
+def wald(fit: Fit, R: Data, r: Data) -> HypothesisTest:
+    """Test ``R @ params == r``."""
     rows, values = read_restrictions(R, r, fit.parameters.names)
     lacking = rows.any(axis=0) & np.isnan(fit.standard_errors)
     if lacking.any():
         raise ValueError(
             f"R involves {listing(fit.parameters.named(lacking))}, which has no standard error: "
             "see the notes of summary(). Use likelihood_ratio_test."
+        )
+    if 0 < fit.n_clusters <= np.linalg.matrix_rank(rows):
+        raise ValueError(
+            f"{fit.n_clusters} clusters are too few to test the {len(rows)} rows of R together. "
+            f"Test at most {fit.n_clusters - 1} at a time."
         )
     gap, covariance = rows @ fit.params - values, transform(rows, np.nan_to_num(fit.covariance))
     # What the model's own restrictions fix has a variance of rounding error alone.
@@ -59,4 +93,10 @@ def wald(fit: Fit, R: Data, r: Data) -> tuple[float, int]:
             "The rows of R contradict each other, or test what has no sampling variance, such "
             "as the model's own restrictions. Remove those rows."
         )
-    return statistic, rank
+    fit.caution()
+    if fit.correction is None:
+        return chi_square_test(statistic, rank)
+    gradients = rows[~fixed] @ fit.parameters.report(fit.linear)[1]
+    corrected = wald_statistic(gap[~fixed], transform(gradients, fit.correction.covariance))[0]
+    pvalue = float(fit.correction.joint(gradients, rank).sf(corrected))
+    return HypothesisTest(statistic, pvalue, rank, "The p-value allows for the size of the sample.")

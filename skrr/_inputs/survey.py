@@ -36,6 +36,21 @@ class Survey:
         """The number of clusters, or 0."""
         return 0 if self.clusters is None else len(np.unique(self.clusters))
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether weights or trials make some rows count more than others."""
+        return bool(np.ptp(self.weights) or (self.trials is not None and np.ptp(self.trials)))
+
+    @property
+    def is_randomized(self) -> bool:
+        """Whether some answer leaves its truth in doubt."""
+        return self.trials is None and int(np.count_nonzero(self.likelihood)) > len(self.table)
+
+    def answer_numbers(self) -> Array:
+        """Return one number for each row's answer or answers."""
+        answers = self.answers
+        return answers if answers.ndim == 1 else answers @ np.arange(1, answers.shape[1] + 1)
+
     def counts(self) -> Array:
         """Return the proportions and their trials, shape (2, outcomes, n)."""
         assert self.trials is not None

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from sklearn.utils.validation import validate_data
 
 from skrr._checks import listing
@@ -19,6 +20,7 @@ from skrr._inputs.design_columns import locate_designs, read_design_columns, ref
 from skrr._inputs.numbers import numeric_columns
 from skrr._inputs.row_designs import OneDesign, RowDesigns
 from skrr._inputs.vectors import as_vector
+from skrr._numerics.blocks import dense
 from skrr._typing import Array, Columns, Data
 from skrr.designs import Design
 
@@ -71,6 +73,10 @@ class Table:
                 "Name features only."
             )
         return [self.positions.index(j) for j in found]
+
+    def with_intercept(self, features: list[int]) -> Array:
+        """Return a row of ones and then some features, shape (1 + features, n)."""
+        return np.vstack([np.ones(len(self)), dense(self.values[:, features]).T])
 
     def take(self, rows: Array) -> "Table":
         """Return some rows."""

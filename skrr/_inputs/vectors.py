@@ -77,6 +77,17 @@ def scale_weights(weights: Array, weight_type: str) -> Array:
     return weights / weights[weights > 0].mean() if weight_type == "sampling" else weights
 
 
+def fractional_frequencies(weights: Array) -> str:
+    """Return a warning's text if frequencies are not whole numbers, as survey weights are not."""
+    if (weights == (whole := weights.round())).all() or np.allclose(weights, whole, 1e-6, 0):
+        return ""
+    return (
+        "sample_weight holds numbers that are not whole, yet they count as frequencies: standard "
+        f"errors and tests are those of {weights.sum():,.1f} respondents. For survey weights, set "
+        'weight_type="sampling".'
+    )
+
+
 def read_trials(trials: Data, shape: tuple[int, ...]) -> Array:
     """Return the number of trials behind each of the proportions, which have this shape."""
     if trials is None:

@@ -88,21 +88,6 @@ class Features:
                 self._cache[key] = block
         return block
 
-    def factors(self) -> Array:
-        """Number the sets of 0/1 features that are never on together. Other features get -1."""
-        if (self.span[1:] > 1 + 1e-9).all():
-            return np.full(len(self.span) - 1, -1)
-        means = self.gram[0] + self.shift
-        seconds = np.diag(self.gram) + self.shift * (2 * self.gram[0] + self.shift)
-        varies = (means > 1e-12) & (means < 1 - 1e-12) & (self.span < 1 + 1e-9)
-        codes = np.full(len(means), -1)
-        for j in np.flatnonzero(varies & (np.abs(seconds - means) < 1e-9 * means)):
-            products = self.gram[j] + self.shift[j] * means + self.shift * self.gram[0, j]
-            meets = codes[np.abs(products) > 1e-9 * np.minimum(means, means[j])]
-            apart = np.setdiff1d(codes[codes >= 0], meets)
-            codes[j] = apart[-1] if len(apart) else codes.max() + 1
-        return codes[1:]
-
     def _survey(self, rows: slice) -> list[Array]:
         block, weights = self.block(rows), self.weights[rows]
         self.span = np.maximum(self.span, np.maximum(block.max(axis=1), -block.min(axis=1)))

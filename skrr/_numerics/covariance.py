@@ -14,10 +14,15 @@ _SINGULAR = 1e-13
 
 def invert(information: Array, basis: Array) -> Array:
     """Invert the information within the span of `basis`."""
+    root = inverse_root(information, basis)
+    return root @ root.T
+
+
+def inverse_root(information: Array, basis: Array) -> Array:
+    """Return a root of that inverse, with a column for each of the basis."""
     curvatures, axes = np.linalg.eigh(basis.T @ information @ basis)
     floor = max(1e-15 * curvatures.max(initial=0), 1e-100)
-    root = basis @ axes / np.sqrt(np.maximum(curvatures, floor))
-    return root @ root.T
+    return basis @ axes / np.sqrt(np.maximum(curvatures, floor))
 
 
 def score_covariance(
@@ -36,10 +41,14 @@ def score_covariance(
     for rows, score in scores:
         if total.ndim == 0:
             total = np.zeros((clusters.max() + 1, len(score)))
-        present, local = np.unique(clusters[rows], return_inverse=True)
-        members = sparse.csr_array((weights[rows], (local, np.arange(len(local)))))
-        total[present] += members @ score.T
+        cluster_sums(total, clusters[rows], weights[rows], score)
     return total.T @ total
+
+
+def cluster_sums(total: Array, clusters: Array, weights: Array, values: Array) -> None:
+    """Add weighted values, shape (k, rows), to their clusters' rows of `total`."""
+    present, local = np.unique(clusters, return_inverse=True)
+    total[present] += sparse.csr_array((weights, (local, np.arange(len(local))))) @ values.T
 
 
 def transform(matrix: Array, covariance: Array) -> Array:
@@ -53,18 +62,25 @@ def standard_errors(covariance: Array) -> Array:
     return np.sqrt(np.maximum(np.diag(covariance), 0))
 
 
-def delta_errors(function: Callable[[Array], Array], params: Array, covariance: Array) -> Array:
-    """Return the standard errors of any smooth function of the parameters.
+def differentiate(function: Callable[[Array], Array], params: Array, covariance: Array) -> Array:
+    """Return the Jacobian of a smooth function, within the span of a covariance.
 
     Differences run along the axes of the covariance, so no step depends on a column's units.
     """
     scale, variances, axes = _spectrum(covariance)
-    total = np.zeros_like(function(params))
-    for variance, axis in zip(variances, axes.T, strict=True):
-        if variance > 0:
-            step = 1e-3 * np.sqrt(variance) * scale * axis
-            total += ((function(params + step) - function(params - step)) / 2e-3) ** 2
-    return np.sqrt(total)
+    kept = variances > _SINGULAR / 100
+    lengths, axes = 1e-3 * np.sqrt(variances[kept]), axes[:, kept]
+    slopes = np.empty((len(function(params)), len(lengths)))
+    for k, (length, axis) in enumerate(zip(lengths, axes.T, strict=True)):
+        step = length * scale * axis
+        slopes[:, k] = (function(params + step) - function(params - step)) / (2 * length)
+    return slopes @ (axes.T / scale)
+
+
+def propagate(gradients: Array, covariance: Array) -> Array:
+    """Return the standard errors of ``gradients @ estimates``, with no loss to cancellation."""
+    scale, variances, axes = _spectrum(covariance)
+    return np.linalg.norm(gradients * scale @ (axes * np.sqrt(np.maximum(variances, 0))), axis=1)
 
 
 def wald_statistic(estimate: Array, covariance: Array) -> tuple[float, int]:

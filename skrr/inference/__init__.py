@@ -3,10 +3,11 @@
 from skrr._packaging import publish as _publish
 from skrr.inference._brant import BrantTest, brant_test
 from skrr.inference._brant_bootstrap import BrantBootstrap
-from skrr.inference._effects import marginal_effects, probability_intervals, subgroup_prevalence
+from skrr.inference._effects import marginal_effects
 from skrr.inference._fit import GoodnessOfFit, goodness_of_fit, residuals
 from skrr.inference._hypotheses import likelihood_ratio_test, wald_test
 from skrr.inference._independence import IndependenceTest, independence_test
+from skrr.inference._probabilities import probability_intervals, subgroup_prevalence
 from skrr.inference._profile import profile_intervals
 
 __all__ = [

@@ -1,30 +1,32 @@
 """Brant's test of whether an ordinal model's slopes are the same at every cut."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from skrr._checks import check_choice, check_count, listing
 from skrr._fitting.problem import check_size
 from skrr._fitting.protocol import Model, fitted
 from skrr._inputs.columns import find_columns
 from skrr._inputs.survey import Survey
-from skrr._numerics.covariance import standard_errors, wald_statistic
+from skrr._numerics.covariance import propagate, wald_statistic
 from skrr._numerics.links import get_link
 from skrr._results import HypothesisTest, chi_square_test, estimate_table
 from skrr._typing import Array, Columns, Data, Seed
 from skrr._warnings import ApproximationWarning, BoundaryWarning, warn
 from skrr.inference import _brant_bootstrap
 from skrr.inference._brant_bootstrap import BrantBootstrap, Resampler
-from skrr.inference._brant_fits import CutFits, Cuts, deltas, differences
+from skrr.inference._brant_fits import CutFits, Cuts, delta_gradients, deltas, differences
 from skrr.inference._fitted import refit_problem
 
 _REMEDY = "Use likelihood_ratio_test against a model with free_slopes."
+# With less information than this for each parameter of a cut, a 5% test rejects over 6%.
+_ENOUGH = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,8 +62,8 @@ class BrantTest:
         """The test against slopes that grow or shrink together, as a wrong link makes them."""
         if self._fits.unbounded.any():
             return replace(self.omnibus, df=len(self.cuts) - 1)
-        statistic, _ = wald_statistic(*deltas(self._fits, self.common_slopes.to_numpy()))
-        return self._refer(statistic, len(self.cuts) - 1)
+        contrast = partial(deltas, slopes=self.common_slopes.to_numpy())
+        return self._refer(contrast, list(range(len(self._features))), len(self.cuts) - 1)
 
     @cached_property
     def by_feature(self) -> pd.DataFrame:
@@ -74,10 +76,9 @@ class BrantTest:
     @cached_property
     def deltas(self) -> pd.DataFrame:
         """By what multiple of the common slopes each later cut's slopes exceed the first's."""
-        estimates, covariance = deltas(self._fits, self.common_slopes.to_numpy())
-        table = estimate_table(
-            pd.Index(self.cuts[1:], name="cut"), estimates, standard_errors(covariance), 0.95
-        )
+        gradients = delta_gradients(self._fits, self.common_slopes.to_numpy())
+        index = pd.Index(self.cuts[1:], name="cut")
+        table = self._table(index, gradients @ self._fits.estimates.ravel(), gradients)
         return table * np.nan if self._fits.unbounded.any() else table
 
     @cached_property
@@ -92,25 +93,25 @@ class BrantTest:
     @cached_property
     def coefficients(self) -> pd.DataFrame:
         """The threshold and the slopes of each separate fit."""
-        errors = standard_errors(self.covariance.to_numpy())
-        return estimate_table(self.covariance.index, self._fits.estimates.ravel(), errors, 0.95)
+        estimates = self._fits.estimates.ravel()
+        return self._table(self.covariance.index, estimates, np.eye(len(estimates)))
 
     @cached_property
     def differences(self) -> pd.DataFrame:
         """Each slope less the same feature's at an earlier cut."""
-        index, early, late, (v_early, v_late, cov) = self._pairs()
-        return estimate_table(
-            index, late - early, np.sqrt(np.abs(v_early + v_late - 2 * cov)), 0.95
-        )
+        index, early, late = self._pairs()
+        return self._table(index, (late - early) @ self._fits.estimates.ravel(), late - early)
 
     @cached_property
     def ratios(self) -> pd.DataFrame:
         """Each slope over the same feature's at an earlier cut, with errors by the delta method."""
-        index, early, late, (v_early, v_late, cov) = self._pairs()
+        index, early, late = self._pairs()
+        below, above = (rows @ self._fits.estimates.reshape(-1, 1) for rows in (early, late))
         with np.errstate(all="ignore"):
-            ratio = late / early
-            errors = np.sqrt(np.abs(v_late + ratio**2 * v_early - 2 * ratio * cov)) / np.abs(early)
-            return estimate_table(index, ratio, errors, 0.95).drop(columns=["z", "pvalue"])
+            table = self._table(
+                index, (above / below)[:, 0], (late - above / below * early) / below
+            )
+        return table.drop(columns=["z", "pvalue"])
 
     def test(self, columns: Columns) -> HypothesisTest:
         """Test some features together, such as the indicators of one factor.
@@ -138,18 +139,44 @@ class BrantTest:
         if separated:
             note = f"No test: the separate fit has no finite slope for {', '.join(separated)}."
             return HypothesisTest(np.nan, np.nan, df, note)
-        return self._refer(wald_statistic(*differences(self._fits, features))[0], df)
+        return self._refer(partial(differences, features=features), features, df)
 
-    def _refer(self, statistic: float, df: int) -> HypothesisTest:
-        """A covariance from few clusters is noisy, which Hotelling's distribution allows for."""
-        count = self._n_clusters
-        if not count:
+    def _refer(
+        self, contrast: Callable[[CutFits], tuple[Array, Array]], features: list[int], df: int
+    ) -> HypothesisTest:
+        """Test a contrast of some features' slopes. A robust covariance is biased and noisy."""
+        fits, count = self._fits, self._n_clusters
+        statistic = wald_statistic(*contrast(fits))[0]
+        if fits.correction is None:
             return chi_square_test(statistic, df)
-        if count <= df:
+        if 0 < count <= df:
             note = f"No test: {count} clusters are too few for {df} degrees of freedom."
             return HypothesisTest(np.nan, np.nan, df, note)
-        pvalue = stats.f.sf(statistic * (count - df) / (count * df), df, count - df)
-        return HypothesisTest(statistic, float(pvalue), df)
+        involved = np.zeros(fits.estimates.shape, dtype=bool)
+        involved[:, 1 + np.array(features)] = True
+        lost = len(features) * (len(self.cuts) - 1) - df
+        reference = fits.correction.joint(np.eye(involved.size)[involved.ravel()], df, lost)
+        corrected = wald_statistic(*contrast(self._for_tests))[0]
+        if df + lost > 2:
+            # The cuts share their rows, so together they lose less to leverage than apart. Half
+            # of the correction, on the log scale, keeps the size in simulations.
+            corrected *= min(np.sqrt(statistic / max(corrected, 1e-300)), 1.5)
+        return HypothesisTest(statistic, float(reference.sf(corrected)), df)
+
+    @property
+    def _for_tests(self) -> CutFits:
+        correction = self._fits.correction
+        return self._fits._replace(covariance=correction.covariance) if correction else self._fits
+
+    def _table(self, index: pd.Index, estimates: Array, gradients: Array) -> pd.DataFrame:
+        """Tabulate functions of the separate fits. One that involves a runaway has no error."""
+        fits = self._fits
+        known = np.where(np.abs(gradients) @ fits.unbounded.ravel() > 0, np.nan, 1)
+        errors, corrected = (
+            propagate(gradients, f.covariance) * known for f in (fits, self._for_tests)
+        )
+        reference = (corrected, fits.correction.df(gradients)) if fits.correction else None
+        return estimate_table(index, estimates, errors, 0.95, reference)
 
     def __repr__(self) -> str:
         parts = [f"omnibus:  {self.omnibus}", f"directed: {self.directed}"]
@@ -160,14 +187,15 @@ class BrantTest:
     def _features(self) -> list[str]:
         return self.common_slopes.index.tolist()
 
-    def _pairs(self) -> tuple[pd.MultiIndex, Array, Array, tuple[Array, Array, Array]]:
+    def _pairs(self) -> tuple[pd.MultiIndex, Array, Array]:
+        """Return the pairs of cuts, and matrices that select the earlier and the later slope."""
         size, features = self._fits.estimates.shape[1], list(enumerate(self._features, start=1))
         pairs = list(itertools.product(itertools.combinations(range(len(self.cuts)), 2), features))
         labels = [(self.cuts[k], self.cuts[j], name) for (j, k), (_, name) in pairs]
         early, late = np.array([(j * size + f, k * size + f) for (j, k), (f, _) in pairs]).T
-        values, v = self._fits.estimates.ravel(), self.covariance.to_numpy()
+        identity = np.eye(self._fits.estimates.size)
         index = pd.MultiIndex.from_tuples(labels, names=["cut", "versus", "feature"])
-        return index, values[early], values[late], (v[early, early], v[late, late], v[early, late])
+        return index, identity[early], identity[late]
 
 
 def brant_test(
@@ -188,8 +216,8 @@ def brant_test(
 
     A binary model is fitted at each cut, and the fits are compared. Any link will do, and any
     design under which "at most j" is itself a yes/no randomized answer. If the model has robust
-    errors, sampling weights or clusters, the joint covariance is robust too; with clusters the
-    p-values come from Hotelling's distribution.
+    errors, sampling weights or clusters, the joint covariance is robust too, and the
+    p-values are bias-corrected and come from Hotelling's distribution.
 
     Parameters
     ----------
@@ -232,33 +260,54 @@ def brant_test(
     survey = model.read(X, y, sample_weight, None).weighted(fit.method.weight_type, clusters)
     survey.table.design.require_discrete("brant_test")
     features = refit_problem(model, survey)[0].features
-    thresholds, slopes, link = fit.linear[is_cut], fit.linear[~is_cut], get_link(fit.method.link)
+    fit.caution()
+    classes = np.delete(np.arange(is_cut.sum() + 1), list(fit.empty_classes))
+    thresholds, slopes, link = (
+        fit.linear[classes[:-1]],
+        fit.linear[~is_cut],
+        get_link(fit.method.link),
+    )
     kept = np.flatnonzero(~fit.aliased[~is_cut]).tolist()
     check_size(len(kept) * len(thresholds))
 
     sampling = fit.method.weight_type == "sampling"
     robust = fit.method.robust or clusters is not None
-    fits = Cuts(survey, features, link, kept, thresholds, slopes).fit(
+    fits = Cuts(survey, features, link, kept, thresholds, slopes, classes).fit(
         probabilities, robust=robust, sampling=sampling
     )
     common = pd.Series(slopes[kept], [survey.table.names[j] for j in kept])
-    cuts = fit.parameters.named(is_cut)
+    cuts = [
+        f"{a}|{b}" for a, b in itertools.pairwise(model.estimator.categories_[classes].tolist())
+    ]
     result = BrantTest(common, cuts, _spread_runaways(fits), survey.n_clusters)
-    if result.omnibus.note and not fits.unbounded.any():
-        warn(f"{result.omnibus.note} See by_feature.", ApproximationWarning)
-    elif result.omnibus.note:
-        warn(
-            f'{result.omnibus.note} {_REMEDY} The "one-step" bootstrap also works.', BoundaryWarning
-        )
+    _warn_of_doubts(result, fits, is_confirmed=robust or n_bootstrap > 0)
     if not n_bootstrap:
         return result
     _check_resampling(survey, sampling)
     chances = model.answer_probabilities(survey.table, None).T
     chances /= chances.sum(axis=1, keepdims=True)
-    resampler = Resampler(survey, chances, link, kept, thresholds, slopes, bootstrap, probabilities)
+    resampler = Resampler(
+        survey, chances, link, kept, thresholds, slopes, classes, bootstrap, probabilities
+    )
     options = {"random_state": random_state, "n_jobs": n_jobs, "progress": progress}
     drawn = _brant_bootstrap.bootstrap(resampler, features, n_bootstrap, **options)
     return replace(result, bootstrap=drawn)
+
+
+def _warn_of_doubts(result: BrantTest, fits: CutFits, *, is_confirmed: bool) -> None:
+    note = result.omnibus.note
+    if note and fits.unbounded.any():
+        warn(f'{note} {_REMEDY} The "one-step" bootstrap also works.', BoundaryWarning)
+    elif note:
+        warn(f"{note} See by_feature.", ApproximationWarning)
+    elif fits.least_information < _ENOUGH * fits.estimates.shape[1] and not is_confirmed:
+        pvalues = [result.omnibus.pvalue, result.directed.pvalue, *result.by_feature["pvalue"]]
+        if any(0.002 < pvalue < 0.05 for pvalue in pvalues):
+            warn(
+                "A cut has few answers on one side for so many features, so Brant's tests reject "
+                "too often. Confirm them with n_bootstrap=500.",
+                ApproximationWarning,
+            )
 
 
 def _spread_runaways(fits: CutFits) -> CutFits:
@@ -274,17 +323,18 @@ def _check_model(model: Model, clusters: Data) -> None:
         raise ValueError(
             f"brant_test needs an RROrdinalRegression; got {type(estimator).__name__}."
         )
-    if n_cuts < 2:
+    used = np.delete(estimator.categories_, list(fit.empty_classes))
+    if len(used) < 3:
         raise ValueError(
             f"brant_test compares cuts, so it needs at least three classes. With the two classes "
-            f"{listing(estimator.categories_)} there is one cut, and nothing to test."
+            f"{listing(used)} there is one cut, and nothing to test."
         )
-    if fit.parameters.layout.repeats_features or fit.method.penalized or fit.aliased[n_cuts:].all():
+    if fit.parameters.layout.repeats_features or fit.method.penalty or fit.aliased[n_cuts:].all():
         raise ValueError(
             "brant_test needs a proportional model with at least one feature, fitted by maximum "
             "likelihood. Refit it without free_slopes and alpha."
         )
-    if not fit.converged:
+    if fit.unbounded.any():
         raise ValueError(f"brant_test needs a converged model. {' '.join(fit.notes)}")
     if fit.n_clusters and clusters is None:
         raise ValueError(

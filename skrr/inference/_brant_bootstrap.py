@@ -60,6 +60,7 @@ class Resampler:
     kept: list[int]
     thresholds: Array
     slopes: Array
+    classes: Array
     method: str
     probabilities: str
 
@@ -67,7 +68,7 @@ class Resampler:
         self, survey: Survey, features: Features, thresholds: Array, slopes: Array
     ) -> list[tuple[float, Array]] | None:
         """Return the statistics of a survey, given its proportional fit."""
-        cuts = Cuts(survey, features, self.link, self.kept, thresholds, slopes)
+        cuts = Cuts(survey, features, self.link, self.kept, thresholds, slopes, self.classes)
         fits = cuts.one_step() if self.method == "one-step" else cuts.fit(self.probabilities)
         return None if fits.unbounded.any() else statistics(fits, slopes[self.kept])
 
@@ -115,7 +116,9 @@ def _draw(resampler: Resampler, rng: np.random.Generator) -> list[tuple[float, A
     n_cuts = len(resampler.thresholds)
     layout = ordinal_layout(n_cuts, len(resampler.slopes), [])
     features = Features(survey.table.values, survey.weights)
-    likelihood = OrdinalLikelihood(resampler.link, features, layout, survey.likelihood)
+    likelihood = OrdinalLikelihood(
+        resampler.link, features, layout, survey.likelihood[resampler.classes]
+    )
     problem = Problem.build(likelihood, Parameters.of(layout, survey.table.names, [False] * n_cuts))
     start = np.linalg.solve(problem.uncentering, np.append(resampler.thresholds, resampler.slopes))
     maximum = climb(likelihood, problem.coordinates, start)

@@ -20,9 +20,16 @@ from skrr._inputs.survey import Survey
 from skrr._likelihoods.binary import TINY, BinaryLikelihood
 from skrr._likelihoods.layout import Layout
 from skrr._numerics.blocks import Features, block_sum
-from skrr._numerics.covariance import invert, score_covariance, transform, wald_statistic
+from skrr._numerics.covariance import (
+    inverse_root,
+    invert,
+    score_covariance,
+    transform,
+    wald_statistic,
+)
 from skrr._numerics.links import Link
 from skrr._numerics.newton import climb
+from skrr._numerics.small_sample import Correction, correct_sandwich
 from skrr._typing import Array
 
 
@@ -32,12 +39,17 @@ class CutFits(NamedTuple):
     estimates: Array
     covariance: Array
     unbounded: Array
+    #: The least information on any cut's threshold: about the answers on its rarer side.
+    least_information: float
+    #: What tests use in place of a robust covariance.
+    correction: Correction | None = None
 
 
 class Cuts:
     """The binary problems of a survey, and the proportional fit as a point in each.
 
     Internally a cut's parameters are its threshold and minus its slopes, for centred columns.
+    `classes` are those that are not empty, and a cut follows each but the last.
     """
 
     def __init__(
@@ -48,15 +60,16 @@ class Cuts:
         kept: list[int],
         thresholds: Array,
         slopes: Array,
+        classes: Array,
     ) -> None:
         self.survey, self.link = survey, link
-        self.features = features
+        self.features, self.cuts = features, classes[:-1]
         self.layout = Layout.stack([kept], [True])
         self.problems, parameters = [], Parameters.of(self.layout, survey.table.names, [False])
-        self.chances = survey.table.design.cut_chances(slice(None))
-        for j in range(len(thresholds)):
+        self.chances = survey.table.design.cut_chances(slice(None))[:, self.cuts]
+        for j, cut in enumerate(self.cuts):
             above, below = self.chances[:, j]
-            is_low = survey.answers <= j
+            is_low = survey.answers <= cut
             data = np.array([np.where(is_low, chance, 1 - chance) for chance in (above, below)])
             likelihood = BinaryLikelihood(link, self.features, self.layout, data)
             self.problems.append(Problem.build(likelihood, parameters))
@@ -75,11 +88,24 @@ class Cuts:
             unbounded.append(problem.unbounded(maximum))
         at = self.proportional if probabilities == "proportional" else np.array(maxima)
         score, bread, meat = self._moments(at)
-        if robust:
+        if not robust:
+            return self._in_user_terms(np.array(maxima), bread, meat, np.array(unbounded))
+
+        def scores() -> Iterator[tuple[slice, Array]]:
             mean = score[:, None] / self.features.total
-            scores = ((rows, part - mean) for rows, part in self._scores(at))
-            meat = score_covariance(scores, self.survey.weights, self.survey.clusters, sampling)
-        return self._in_user_terms(np.array(maxima), bread, meat, np.array(unbounded))
+            return ((rows, part - mean) for rows, part in self._scores(at))
+
+        units = self.survey.weights, self.survey.clusters, sampling
+        fits = self._in_user_terms(
+            np.array(maxima), bread, score_covariance(scores(), *units), np.array(unbounded)
+        )
+        # The cuts' scores are correlated, so their leverage is measured by their joint covariance.
+        root = inverse_root(meat, np.kron(np.eye(len(at)), self.problems[0].coordinates.basis))
+        to_user = np.kron(np.eye(len(at)), self.to_user) @ bread @ meat
+        independent = self._moments(at, squared=True)[2] if sampling else meat
+        return fits._replace(
+            correction=correct_sandwich(scores, *units, root, to_user, independent)
+        )
 
     def one_step(self) -> CutFits:
         """Take one scoring step from the proportional fit, which cannot run away."""
@@ -89,7 +115,12 @@ class Cuts:
 
     def _in_user_terms(self, params: Array, bread: Array, meat: Array, unbounded: Array) -> CutFits:
         covariance = transform(np.kron(np.eye(len(params)), self.to_user) @ bread, meat)
-        return CutFits(params @ self.to_user.T, covariance, unbounded)
+        return CutFits(
+            params @ self.to_user.T,
+            covariance,
+            unbounded,
+            1 / np.diag(bread)[:: params.shape[1]].max(),
+        )
 
     def _rows(self, params: Array, rows: slice) -> tuple[Array, ...]:
         """Return the columns, and each cut's g, mu, 1 - mu and answer minus mu."""
@@ -97,17 +128,18 @@ class Cuts:
         above, below = self.chances[..., rows] if self.chances.shape[-1] > 1 else self.chances
         cdf, sf, pdf = self.link.evaluate(params @ z)
         mu, rest = above * sf + below * cdf, (1 - above) * sf + (1 - below) * cdf
-        is_low = self.survey.answers[rows] <= np.arange(len(params))[:, None]
+        is_low = self.survey.answers[rows] <= self.cuts[:, None]
         g = (below - above) * pdf / np.maximum(mu * rest, TINY)
         return z, g, mu, rest, np.where(is_low, rest, -mu)
 
-    def _moments(self, params: Array) -> tuple[Array, Array, Array]:
+    def _moments(self, params: Array, *, squared: bool = False) -> tuple[Array, Array, Array]:
         """Return the scores, each cut's inverse information, and the covariance of the scores."""
         n_cuts, size = params.shape
 
         def terms(rows: slice) -> list[Array]:
             z, g, mu, rest, error = self._rows(params, rows)
-            weights, products = self.survey.weights[rows], np.empty((n_cuts, size, n_cuts, size))
+            weights = self.survey.weights[rows] ** (1 + squared)
+            products = np.empty((n_cuts, size, n_cuts, size))
             for j, k in zip(*np.triu_indices(n_cuts), strict=True):
                 products[j, :, k] = products[k, :, j] = (
                     z * (weights * g[j] * mu[j] * g[k] * rest[k])
@@ -127,24 +159,34 @@ class Cuts:
 
 def differences(fits: CutFits, features: list[int]) -> tuple[Array, Array]:
     """Return each later cut's slopes less the first's, for some features, and their covariance."""
-    n_cuts, size = fits.estimates.shape
-    positions = (size * np.arange(n_cuts)[:, None] + 1 + np.array(features)).ravel()
-    contrast = np.kron(np.eye(n_cuts)[1:] - np.eye(1, n_cuts), np.eye(len(features)))
-    covariance = transform(contrast, fits.covariance[np.ix_(positions, positions)])
-    return contrast @ fits.estimates.ravel()[positions], covariance
+    return _apply(_against_first(fits, features), fits)
 
 
 def deltas(fits: CutFits, slopes: Array) -> tuple[Array, Array]:
-    """Estimate ``b_j = b_1 + delta_j * slopes`` by generalised least squares.
+    """Return the deltas in ``b_j = b_1 + delta_j * slopes``, and their covariance."""
+    return _apply(delta_gradients(fits, slopes), fits)
+
+
+def delta_gradients(fits: CutFits, slopes: Array) -> Array:
+    """Return the matrix that estimates the deltas by generalised least squares.
 
     Working on the differences removes b_1, and gives the same deltas as Brant's regression.
     """
-    gaps, covariance = differences(fits, list(range(len(slopes))))
+    contrast = _against_first(fits, list(range(len(slopes))))
+    covariance = transform(contrast, fits.covariance)
     scale = np.sqrt(np.abs(np.diag(covariance)))
     design = np.kron(np.eye(len(fits.estimates) - 1), slopes[:, None]) / scale[:, None]
     weighted = np.linalg.pinv(covariance / scale / scale[:, None], hermitian=True) @ design
-    inverse = np.linalg.pinv(design.T @ weighted, hermitian=True)
-    return inverse @ weighted.T @ (gaps / scale), inverse
+    return np.linalg.pinv(design.T @ weighted, hermitian=True) @ (weighted.T / scale) @ contrast
+
+
+def _against_first(fits: CutFits, features: list[int]) -> Array:
+    n_cuts, size = fits.estimates.shape
+    return np.kron(np.eye(n_cuts)[1:] - np.eye(1, n_cuts), np.eye(size)[1 + np.array(features)])
+
+
+def _apply(matrix: Array, fits: CutFits) -> tuple[Array, Array]:
+    return matrix @ fits.estimates.ravel(), transform(matrix, fits.covariance)
 
 
 def statistics(fits: CutFits, slopes: Array) -> list[tuple[float, Array]]:

@@ -96,6 +96,11 @@ def goodness_of_fit(
     survey = survey.counted()
     refit_problem(model, survey)
     rows, codes = row_counts(model, survey), patterns(survey)[0]
+    model.fit.caution()
+    # An answer that only an empty category could give is no cell.
+    is_possible = rows.observed.any(axis=1) | (rows.expected.sum(axis=1) > 1e-6)
+    rows, n_classes = Counts(*(part[is_possible] for part in rows)), len(survey.likelihood)
+    n_classes -= len(model.fit.empty_classes)
     cells = rows.pooled(codes)
     n_answers, n_patterns = cells.observed.shape
     df, thin = n_patterns * (n_answers - 1) - model.fit.n_free, thin_cells(cells.expected)
@@ -106,7 +111,7 @@ def goodness_of_fit(
     # The fit uses up two degrees of freedom, and one for each further class of the truth. For
     # ordered classes, that is Fagerland and Hosmer's count. Groups of one pattern are Pearson's.
     size = groups.observed.shape[1]
-    group_df = df if size == n_patterns else size * (n_answers - 1) - len(survey.likelihood)
+    group_df = df if size == n_patterns else size * (n_answers - 1) - n_classes
     return GoodnessOfFit(
         chi_square_test(cells.pearson().sum(), df, thin),
         chi_square_test(cells.deviance().sum(), df, thin),

@@ -4,16 +4,25 @@ from typing import Any
 
 from scipy import stats
 
-from skrr._checks import listing
-from skrr._fitting.protocol import Model, fitted
+from skrr._fitting.protocol import fitted
+from skrr._fitting.record import Fit
 from skrr._fitting.wald import wald
 from skrr._results import HypothesisTest, chi_square_test
 from skrr._typing import Data
 from skrr._warnings import ApproximationWarning, warn
 from skrr.inference._fitted import check_same_data, require_independent_rows
+from skrr.inference._nesting import added_boundaries, check_comparable, refit_from
 
 
-def likelihood_ratio_test(small: Any, large: Any) -> HypothesisTest:
+def likelihood_ratio_test(
+    small: Any,
+    large: Any,
+    *,
+    X: Data = None,
+    y: Data = None,
+    sample_weight: Data = None,
+    trials: Data = None,
+) -> HypothesisTest:
     """Test a model against a larger one that contains it.
 
     Where the larger model adds a variance or a departure rate, the smaller one lies on its
@@ -26,6 +35,15 @@ def likelihood_ratio_test(small: Any, large: Any) -> HypothesisTest:
         The fitted model of the null hypothesis.
     large : estimator or Pipeline
         The larger model, fitted to the same data.
+    X : array-like or DataFrame of shape (n, p), optional
+        The features of `large`. With them and `y`, the larger likelihood is also climbed from the
+        smaller model's estimates, in case its fit missed the maximum. `large` is not changed.
+    y : array-like, optional
+        The answers.
+    sample_weight : array-like of shape (n,), optional
+        With `X`, the frequencies of the fits.
+    trials : array-like of shape (n,), optional
+        With `X`, the trials of the fits.
 
     Returns
     -------
@@ -36,29 +54,55 @@ def likelihood_ratio_test(small: Any, large: Any) -> HypothesisTest:
     null, full = (model.fit for model in models)
     for model in models:
         require_independent_rows(model.fit, "A likelihood-ratio test")
-        if model.fit.method.penalized or model.fit.method.name != "ml":
+        if model.fit.method.penalty or model.fit.method.name != "ml":
             raise ValueError(
                 f"A likelihood-ratio test needs maximum-likelihood fits, but {model.estimator!r} "
                 "is penalised or uses another method. Refit it, or use wald_test."
             )
     check_same_data(null, full.fingerprint)
-    df, statistic = full.n_free - null.n_free, 2 * (full.log_likelihood - null.log_likelihood)
+    df = full.n_free - null.n_free
     if df < 1:
         raise ValueError(
             f"large must have more free parameters than small; got {full.n_free} and "
             f"{null.n_free}. Swap them, or compare models that are not nested by aic_."
         )
-    _check_nested(*models, statistic)
-    statistic, notes = max(statistic, 0.0), []
-    if not (null.converged and full.converged):
+    check_comparable(*models)
+    added = added_boundaries(null, full)
+    if (X is None) != (y is None) or (X is None and not (sample_weight is None and trials is None)):
+        raise ValueError(
+            "To refit large, pass both X and y; sample_weight and trials go with them."
+        )
+    top, is_finite, notes = full.log_likelihood, _is_finite(full), []
+    if X is not None:
+        survey = models[1].read(fitted(large, X)[1], y, sample_weight, trials).counted()
+        maximum = refit_from(null, models[1], survey)
+        if maximum.value > top + 1e-3:
+            gain = maximum.value - top
+            notes.append(f"The refit of large found a log-likelihood that is {gain:.3g} higher.")
+            top, is_finite = maximum.value, maximum.converged
+    statistic = 2 * (top - null.log_likelihood)
+    if statistic < -0.01:
+        reason = "small is not contained in large. Compare them by aic_."
+        if X is None:
+            reason = (
+                "either small is not contained in large, or the fit of large missed its maximum. "
+                "Pass X= and y= to refit large from small's estimates."
+            )
+        raise ValueError(f"large's log-likelihood is lower, by {-statistic / 2:.3g}: {reason}")
+    statistic = max(statistic, 0.0)
+    full.caution()
+    if not (is_finite and _is_finite(null)):
         notes.append("A fit has no finite maximum, so the chi-square approximation is rough.")
-        warn(notes[0], ApproximationWarning)
-
-    before, after = null.parameters.vanishing, full.parameters.vanishing
-    added = [part for part in after if part not in before]
+        warn(notes[-1], ApproximationWarning)
+    elif full.is_weak and stats.chi2.sf(statistic, df) < 0.05:
+        notes.append("The randomized answers say so little that the test rejects too often.")
+        warn(
+            f'{notes[-1]} Confirm it by profile_intervals with prior="jeffreys".',
+            ApproximationWarning,
+        )
     if not added:
         return chi_square_test(statistic, df, " ".join(notes))
-    if not all(after[part] for part in added):
+    if not all(added.values()):
         raise ValueError(
             "With no departures, the other parameters of large's departure part have no meaning, "
             "so the statistic is not chi-square. Test a constant rate, without departure_features."
@@ -84,32 +128,12 @@ def wald_test(model: Any, R: Data, r: Data = 0) -> HypothesisTest:
     Returns
     -------
     HypothesisTest
-        A chi-square test on the rank of R.
+        A chi-square test on the rank of R. With robust errors the statistic is the same, and the
+        p-value allows for their bias and noise in small samples.
     """
-    return chi_square_test(*wald(fitted(model)[0].fit, R, r))
+    return wald(fitted(model)[0].fit, R, r)
 
 
-def _check_nested(null: Model, full: Model, statistic: float) -> None:
-    """Refuse the pairs that are visibly not nested."""
-    reason, before, after = "", null.fit.method, full.fit.method
-    if null.fit.parameters.columns.any() and before.link != after.link:
-        reason = "their links differ"
-    elif before.association not in ("independent", after.association):
-        reason = "their associations differ"
-    elif statistic < -0.01:
-        reason = f"large's log-likelihood is lower, by {-statistic / 2:.3g}"
-    extra = _used_columns(null) - _used_columns(full)
-    if not reason and extra and _used_columns(full):
-        warn(
-            f"small uses {listing(sorted(extra))} and large does not. The test holds only if "
-            "large's columns can express them; otherwise compare the models by aic_.",
-            ApproximationWarning,
-        )
-    if reason:
-        raise ValueError(f"small is not contained in large: {reason}. Compare them by aic_.")
-
-
-def _used_columns(model: Model) -> set[str]:
-    """Return the names of the columns that have a slope, if X had names."""
-    names = getattr(model.estimator, "feature_names_in_", ())
-    return set(model.fit.parameters.variables) & set(names)
+def _is_finite(fit: Fit) -> bool:
+    """An empty category is no runaway: the fit is that of the model without it."""
+    return fit.converged or (bool(fit.empty_classes) and not fit.unbounded.any())

@@ -8,7 +8,7 @@ import numpy as np
 from skrr._checks import check_choice, listing
 from skrr._inputs.labels import binary_categories, encode
 from skrr._inputs.outcomes import outcome_names
-from skrr._inputs.vectors import as_array, as_numbers, read_weights
+from skrr._inputs.vectors import as_array, as_numbers, fractional_frequencies, read_weights
 from skrr._results import HypothesisTest, chi_square_test, thin_cells
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, warn
@@ -73,6 +73,12 @@ def independence_test(
             )
     else:
         observed = _tabulate(array, outcome_names(table, array.shape[-1]), sample_weight)
+    if fractional_frequencies(observed):
+        warn(
+            "The counts are not whole numbers, yet they are taken for numbers of respondents. With "
+            'survey weights, test the association of a BivariateLogit(weight_type="sampling").',
+            ApproximationWarning,
+        )
     m = observed.ndim
     margins = [np.moveaxis(observed, axis, 0).reshape(2, -1).sum(axis=1) for axis in range(m)]
     constant = [axis for axis, margin in enumerate(margins) if not margin.all()]

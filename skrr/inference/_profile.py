@@ -69,8 +69,7 @@ def profile_intervals(
             f"{model.estimator!r} maximises no likelihood, so it has no profile. Use conf_int."
         )
     problem, centre = refit_problem(model, model.read(X, y, sample_weight, trials).counted())
-    if problem.coordinates.n_free != fit.n_free:
-        raise ValueError("The fit ties thresholds around an empty category. Merge it, and refit.")
+    fit.caution(wald=False)
     names, z = parameters.names, normal_quantile(confidence_level)
     positions = (
         range(len(names)) if params is None else find_columns("params", params, names, "params_")
@@ -82,13 +81,21 @@ def profile_intervals(
     limits = np.full((len(positions), 2), np.nan)
     for row, position in zip(limits, positions, strict=True):
         bounds = parameters.range(position)
-        if bounds is None or fit.aliased[position]:
+        if bounds is None or fit.is_blank[position]:
             continue
         for side, bound in enumerate(bounds):
             linear = fit.linear.copy()
             end = _Profile(problem, position, centre, top, covariance).limit(bound, z)
             linear[position] = end if np.isfinite(end) else 0
             row[side] = parameters.report(linear)[0][position] if np.isfinite(end) else end
+    few = [j for j in positions if j in parameters.variances and parameters.range(j)]
+    few = [names[j] for j in few if fit.correction and fit.correction.concentration[j] > 1 / 25]
+    if few:
+        warn(
+            f"With so few groups, the profile interval of {listing(few)} ends too low, since "
+            "maximum likelihood underestimates a variance. conf_int allows for that.",
+            ApproximationWarning,
+        )
     skipped = [names[j] for j in positions if parameters.range(j) is None]
     if skipped:
         warn(
@@ -97,7 +104,7 @@ def profile_intervals(
             ApproximationWarning,
         )
     table = pd.DataFrame(limits, index=[names[j] for j in positions], columns=["lower", "upper"])
-    return table.assign(estimate=fit.params[list(positions)])
+    return table.assign(estimate=np.where(fit.is_blank, np.nan, fit.params)[list(positions)])
 
 
 class _Profile:

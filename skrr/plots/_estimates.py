@@ -3,19 +3,14 @@
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from skrr._checks import check_count, listing
+from skrr._checks import listing
 from skrr._fitting.protocol import fitted
-from skrr._inputs.columns import as_table, column, column_names, find_columns, take_rows
-from skrr._inputs.vectors import as_numbers, as_vector
-from skrr._numerics.blocks import dense
+from skrr._inputs.columns import find_columns
 from skrr._results import estimate_table
 from skrr._typing import Column, Columns, Data
-from skrr.inference import subgroup_prevalence
+from skrr.inference._probabilities import probability_curve
 from skrr.plots._display import GUIDE, Display, draw_intervals, label_rows, text
-
-_MOST_ROWS = 200
 
 
 class CoefficientDisplay(Display):
@@ -94,6 +89,7 @@ class CurveDisplay(Display):
         n_points: int = 40,
         confidence_level: float = 0.95,
         ax: Any = None,
+        sample_weight: Data = None,
     ) -> Self:
         """Draw the mean prediction over the rows of X, as one feature runs through its range.
 
@@ -111,33 +107,16 @@ class CurveDisplay(Display):
             The pointwise coverage of the band.
         ax : matplotlib Axes, optional
             Where to draw.
+        sample_weight : array-like of shape (n,), optional
+            Weights of the mean.
 
         Returns
         -------
         CurveDisplay
             The display.
         """
-        check_count("n_points", n_points, least=2)
-        X = as_table(X)
-        (j,) = find_columns("feature", [feature], column_names(X))
-        name = column_names(X)[j]
-        if column(X, j).dtype.kind == "O" and isinstance(column(X, j)[0], str):
-            raise ValueError(
-                f"feature={name!r} holds text. For its levels, use subgroup_prevalence."
-            )
-        values = as_numbers(name, as_vector(name, column(X, j)))
-        grid = np.unique(values)
-        grid = grid if len(grid) <= n_points else np.linspace(grid[0], grid[-1], n_points)
-        rows = np.random.default_rng(0).permutation(len(values))[:_MOST_ROWS]
-        stacked, along = take_rows(X, np.tile(rows, len(grid))), np.repeat(grid, len(rows))
-        if isinstance(stacked, pd.DataFrame):
-            stacked = stacked.copy()
-            stacked.isetitem(j, along)
-        else:
-            stacked = dense(stacked).astype(np.result_type(stacked.dtype, float))
-            stacked[:, j] = along
-        table = subgroup_prevalence(model, stacked, by=along, confidence_level=confidence_level)
-        return cls(table.rename_axis([name, *table.index.names[1:]])).plot(ax)
+        table = probability_curve(model, X, feature, n_points, sample_weight, confidence_level)
+        return cls(table).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         several = self.table.index.nlevels > 1

@@ -7,7 +7,7 @@ import numpy as np
 from skrr._checks import check_count
 from skrr._results import normal_quantile
 from skrr._typing import Data
-from skrr.inference._effects import read_subgroups
+from skrr.inference._delta import read_subgroups
 from skrr.inference._fit import read_one_outcome, residual_table, similar_rows
 from skrr.inference._patterns import row_counts
 from skrr.plots._display import GUIDE, Display, draw_intervals, label_rows

@@ -1,22 +1,23 @@
-"""Posteriors of the shares under a Dirichlet prior, which may be estimated across strata.
+"""Posteriors of the shares under a Dirichlet prior.
 
 The posterior is integrated by importance sampling in log ratios, from a t distribution that is
 fitted to it. The points are a fixed Sobol sequence, so results need no seed.
 """
 
-from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special, stats
 
+from skrr._checks import listing
 from skrr._likelihoods.shares import LogRatioPosterior, log_shares
 from skrr._numerics.coordinates import Coordinates
 from skrr._numerics.newton import ROUGH, climb
 from skrr._typing import Array
 from skrr._warnings import ApproximationWarning, warn
-from skrr.prevalence._frequentist import design_effects, maximum_likelihood
+from skrr.prevalence._frequentist import ml_influence, ml_shares, moments
+from skrr.prevalence._intervals import df_effect
 from skrr.prevalence._result import PrevalenceResult
 from skrr.prevalence._sample import Sample, ml_covariance
 
@@ -24,83 +25,56 @@ _DEGREES = 5
 _LEVELS = special.ndtr(np.linspace(-4, 4, 801))
 
 
-class _Draws(NamedTuple):
+class Draws(NamedTuple):
+    """Weighted points that stand for a posterior."""
+
     logs: Array  # log shares, shape (points, K)
     log_weights: Array  # normalised
 
 
-def bayes(sample: Sample, classes: Array, prior: Array, method: str = "bayes") -> PrevalenceResult:
+def bayes(sample: Sample, classes: Array, prior: Array) -> PrevalenceResult:
     """Return the posterior's mean, covariance and equal-tailed intervals."""
-    draws = _draw(LogRatioPosterior(*_evidence(sample), prior), 2 ** min(10 + len(prior), 15))
-    shares, weights = np.exp(draws.logs), np.exp(draws.log_weights)
+    draws = draw(LogRatioPosterior(*evidence(sample), prior), 2 ** min(10 + len(prior), 15))
+    weights = np.exp(draws.log_weights)
     if 1 / (weights @ weights) < 400:
         warn(
             f"The posterior of {len(prior)} classes rests on {1 / (weights @ weights):.0f} "
             'effective points, so it is rough. Merge classes, or use method="ml".',
             ApproximationWarning,
         )
-    quantiles = []
+    return summarize(draws, sample, classes, prior, "bayes", weights @ np.exp(draws.logs))
+
+
+def summarize(
+    draws: Draws, sample: Sample, classes: Array, prior: Array, method: str, estimate: Array
+) -> PrevalenceResult:
+    """Return an estimate with the draws' spread around it, and their equal-tailed intervals."""
+    shares, weights, quantiles = np.exp(draws.logs), np.exp(draws.log_weights), []
     for share in shares.T:
         order = np.argsort(share)
         below = np.cumsum(weights[order]) - weights[order] / 2
         quantiles.append(np.interp(_LEVELS, below, share[order]))
-    covariance, n = np.cov(shares.T, aweights=weights, bias=True), float(sample.weights.sum())
-    intervals = partial(_credible_intervals, np.array(quantiles))
-    return PrevalenceResult(classes, weights @ shares, covariance, method, n, intervals, prior)
-
-
-def estimate_prior(strata: Sequence[Sample], pooled: PrevalenceResult) -> Array:
-    """Return the Dirichlet prior under which the strata's answers are most likely.
-
-    It is not allowed to be surer of the shares than all the answers together are.
-    """
-    size = len(pooled.estimate)
-    mean = (pooled.n * pooled.estimate + 0.5) / (pooled.n + size / 2)
-    most = min(float(mean @ (1 - mean) / max(np.trace(pooled.covariance), 1e-300)), pooled.n)
-    evidence = [_evidence(stratum) for stratum in strata]
-    prior = mean * min(2 * size, most)
-    for _ in range(30):
-        draws = [
-            _draw(LogRatioPosterior(*data, prior), 2 ** min(7 + size, 12)) for data in evidence
-        ]
-        stacked = _Draws(*map(np.array, zip(*draws, strict=True)))
-        before, prior = prior, _improve_prior(prior, stacked)
-        prior = np.maximum(prior * min(1, most / prior.sum()), 0.02)
-        if np.abs(np.log(prior / before)).max() < 0.01:
-            break
-    return prior
-
-
-def _improve_prior(prior: Array, draws: _Draws) -> Array:
-    """Maximise the marginal likelihood nearby, by reweighting each stratum's draws."""
-
-    def loss(log_prior: Array) -> tuple[float, Array]:
-        new = np.exp(log_prior)
-        tilted = draws.log_weights + draws.logs @ (new - prior)
-        totals = special.logsumexp(tilted, axis=1, keepdims=True)
-        means = np.einsum("sp,spk->k", np.exp(tilted - totals), draws.logs) / len(totals)
-        value = totals.mean() - special.gammaln(new).sum() + special.gammaln(new.sum())
-        slope = means - special.digamma(new) + special.digamma(new.sum())
-        return -value * len(totals), -slope * new * len(totals)
-
-    bounds = [(value - 1, value + 1) for value in np.log(prior)]
-    options = {"ftol": 1e-14}
-    return np.exp(
-        optimize.minimize(loss, np.log(prior), jac=True, bounds=bounds, options=options).x
+    covariance, n = (
+        (shares - estimate).T * weights @ (shares - estimate),
+        float(sample.weights.sum()),
     )
+    intervals = partial(_credible_intervals, np.array(quantiles))
+    return PrevalenceResult(classes, estimate, covariance, method, n, intervals, prior)
 
 
-def _evidence(sample: Sample) -> tuple[Array, Array]:
+def evidence(sample: Sample) -> tuple[Array, Array]:
     """Return the tallied answers, counted down to their effective number."""
     likelihood, weights = sample.tallied()
     if sample.is_simple:
         return likelihood, weights
-    fit = maximum_likelihood(sample, np.arange(sample.n_classes))
-    effects = design_effects(sample, fit.covariance, ml_covariance(sample.mix, fit.estimate))
-    return likelihood, weights / effects.mean()
+    shares = ml_shares(sample)
+    implied = ml_covariance(sample.mix, shares)
+    effects = sample.design_effects(ml_influence(sample, shares, implied), implied)
+    return likelihood, weights / (effects.mean() * df_effect(sample.df, 0.95))
 
 
-def _draw(posterior: LogRatioPosterior, n_points: int) -> _Draws:
+def draw(posterior: LogRatioPosterior, n_points: int) -> Draws:
+    """Place points where the posterior is, and weight them."""
     size = len(posterior.prior) - 1
     start = np.log(posterior.prior[1:] + 1) - np.log(posterior.prior[0] + 1)
     mode = climb(posterior, Coordinates.whiten(np.eye(size)), start, ROUGH)
@@ -117,7 +91,7 @@ def _draw(posterior: LogRatioPosterior, n_points: int) -> _Draws:
         centre = weights @ ratios
         spread = (ratios - centre).T * weights @ (ratios - centre)
         root = np.linalg.cholesky(0.8 * spread + 0.05 * root @ root.T)
-    return _Draws(logs, log_weights)
+    return Draws(logs, log_weights)
 
 
 @lru_cache(maxsize=8)
@@ -131,3 +105,17 @@ def _standard_points(size: int, n_points: int) -> tuple[Array, Array]:
 def _credible_intervals(quantiles: Array, confidence_level: float) -> Array:
     tails = [(1 - confidence_level) / 2, (1 + confidence_level) / 2]
     return np.array([np.interp(tails, _LEVELS, row) for row in quantiles])
+
+
+def warn_of_pull(result: PrevalenceResult, sample: Sample) -> None:
+    """Warn where the default prior, which grows with the classes, outweighs a share's answers."""
+    plain = moments(sample, result.classes)
+    is_clear = np.minimum(plain.estimate, 1 - plain.estimate) > 3 * plain.standard_errors
+    pulled = is_clear & (np.abs(result.estimate - plain.estimate) > 0.6 * plain.standard_errors)
+    if len(sample.mix) == 1 and sample.rows.answers_are_labels and pulled.any():
+        warn(
+            f"The default prior, one count for each of {len(pulled)} classes, pulls the share of "
+            f"{listing(result.classes[pulled])} well away from what the answers say. Pass the "
+            'prior that you mean, or use method="ml".',
+            ApproximationWarning,
+        )

@@ -9,13 +9,21 @@ import numpy as np
 from skrr._checks import check_choice, listing
 from skrr._inputs.labels import read_categories, read_target
 from skrr._inputs.row_designs import distinct_designs, listed_designs
-from skrr._inputs.vectors import read_clusters, read_levels, read_weights, scale_weights
+from skrr._inputs.vectors import (
+    fractional_frequencies,
+    read_clusters,
+    read_levels,
+    read_weights,
+    scale_weights,
+)
 from skrr._numerics.covariance import FEW_CLUSTERS
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, warn
 from skrr.designs import Design
-from skrr.prevalence._bayes import bayes, estimate_prior
-from skrr.prevalence._frequentist import maximum_likelihood, moments, warn_of_contradiction
+from skrr.prevalence._bayes import bayes, warn_of_pull
+from skrr.prevalence._contradictions import warn_of_contradictions
+from skrr.prevalence._empirical_bayes import empirical_bayes
+from skrr.prevalence._frequentist import maximum_likelihood, moments
 from skrr.prevalence._pseudo_bayes import pseudo_bayes, read_prior
 from skrr.prevalence._result import PrevalenceResult
 from skrr.prevalence._sample import Sample
@@ -88,7 +96,11 @@ def estimate_prevalence(
     sample = whole.take(np.flatnonzero(weights))
     parts = {} if strata is None else _split(whole, strata)
     _warn_of_few_clusters([sample, *parts.values()])
-    warn_of_contradiction(sample, classes, bounded=method not in ("moments", "pseudo-bayes"))
+    if sample.is_simple and (message := fractional_frequencies(sample.weights)):
+        warn(message, ApproximationWarning)
+    warn_of_contradictions(
+        sample, parts, classes, bounded=method not in ("moments", "pseudo-bayes")
+    )
 
     estimator: Any = moments if method == "moments" else maximum_likelihood
     if method in ("bayes", "pseudo-bayes"):
@@ -96,13 +108,9 @@ def estimate_prevalence(
         estimator = partial(bayes if method == "bayes" else pseudo_bayes, prior=counts)
     result = estimator(sample, classes)
     if method == "empirical-bayes":
-        if len(parts) < 2:
-            raise ValueError(
-                'method="empirical-bayes" learns its prior across strata, and needs at least two; '
-                f'got {len(parts)}. Pass strata, or use method="bayes".'
-            )
-        result = replace(result, method=method, prior=estimate_prior(list(parts.values()), result))
-        estimator = partial(bayes, prior=result.prior, method=method)
+        return empirical_bayes(parts, result)
+    if method == "bayes" and prior is None and len(classes) > 2:
+        warn_of_pull(result, sample)
     return replace(
         result, strata={label: estimator(part, classes) for label, part in parts.items()}
     )

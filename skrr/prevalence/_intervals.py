@@ -2,8 +2,8 @@
 
 Where one answer's chance depends on one class's share alone, the count of that answer is binomial
 and Clopper and Pearson's interval carries over. Otherwise a score test is inverted: the variance
-is that at the share under test. Both start from the estimate moved into [0, 1], so that neither
-can shrink to a point.
+is that at the share under test. Both start from an unbiased estimate moved into [0, 1], so that
+neither can shrink to a point. Weights and clusters reduce the sample size, as Korn and Graubard do.
 """
 
 from collections.abc import Callable
@@ -18,14 +18,17 @@ from skrr.prevalence._sample import Mix
 
 def share_intervals(
     estimate: Array,
+    centre: Array,
     mix: Mix,
     covariance_at: Callable[[Mix, Array], Array | None],
     variances: Array,
     design_effects: Array,
+    df: float,
     confidence_level: float,
 ) -> Array:
     """Return limits of shape (K, 2). `variances` serves where the designs imply none."""
-    centre, z = np.clip(estimate, 0, 1), normal_quantile(confidence_level)
+    centre, z = np.clip(centre, 0, 1), normal_quantile(confidence_level)
+    design_effects = design_effects * df_effect(df, confidence_level)
     limits = np.empty((len(centre), 2))
     for k, share in enumerate(centre):
         line = _answer_line(mix, k)
@@ -38,10 +41,19 @@ def share_intervals(
             shares = others * (1 - tested) / others.sum()
             shares[k] = tested
             covariance = covariance_at(mix, shares)
-            return variances[k] if covariance is None else design_effects[k] * covariance[k, k]
+            return design_effects[k] * (variances[k] if covariance is None else covariance[k, k])
 
         limits[k] = [_score_limit(share, end, z, variance) for end in (0.0, 1.0)]
-    return limits
+    return np.column_stack([np.minimum(limits[:, 0], estimate), np.maximum(limits[:, 1], estimate)])
+
+
+def df_effect(df: float, confidence_level: float) -> float:
+    """Return the factor on a variance that turns a normal interval into a t interval."""
+    if np.isinf(df):
+        return 1.0
+    return (
+        float(stats.t.ppf((1 + confidence_level) / 2, df) / normal_quantile(confidence_level)) ** 2
+    )
 
 
 def _answer_line(mix: Mix, k: int) -> tuple[float, float] | None:

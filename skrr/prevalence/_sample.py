@@ -8,6 +8,7 @@ import numpy as np
 
 from skrr._inputs.row_designs import RowDesigns, listed_designs
 from skrr._numerics.covariance import score_covariance
+from skrr._numerics.small_sample import adjustment, scarcity, unevenness
 from skrr._typing import Array
 from skrr.designs import Design
 
@@ -44,6 +45,26 @@ class Sample:
         """Whether the rows are independent draws, so that the design fixes the variance."""
         return self.clusters is None and not self.sampling
 
+    @property
+    def weighting_effect(self) -> float:
+        """Kish's design effect of unequal sampling weights."""
+        return float(np.mean(self.weights**2)) if self.sampling else 1.0
+
+    @cached_property
+    def df(self) -> float:
+        """The effective number of clusters or rows behind `spread`, less one."""
+        if self.is_simple:
+            return np.inf
+        concentration = (self.weights**2).sum() / self.weights.sum() ** 2
+        if self.clusters is not None:
+            concentration = unevenness(np.bincount(self.clusters, self.weights))
+        return max(min(1 / concentration, max(self.weights.sum(), len(self.weights))) - 1, 1)
+
+    def in_use(self) -> "Sample":
+        """Return the sample without the designs that no row has."""
+        used, arms = np.unique(self.arms, return_inverse=True)
+        return replace(self, designs=[self.designs[arm] for arm in used], arms=arms)
+
     def take(self, rows: Array) -> "Sample":
         """Return some rows. Sampling weights keep a mean of one."""
         weights = self.weights[rows]
@@ -68,6 +89,27 @@ class Sample:
         return score_covariance(
             [(slice(None), centred)], self.weights, self.clusters, self.sampling
         )
+
+    def design_effects(self, influence: Array, implied: Array) -> Array:
+        """Return by how much weights and clusters multiply each share's `implied` variance.
+
+        Like a regression's sandwich, the spread is corrected for leverage and for few events.
+        """
+        if self.is_simple:
+            return np.ones(len(implied))
+        units = np.arange(len(self.weights)) if self.clusters is None else self.clusters
+        factors = adjustment(np.bincount(units, self.weights) / self.weights.sum())[units]
+        parts = (influence - influence @ self.weights[:, None] / self.weights.sum()) * self.weights
+        actual = np.array([(np.bincount(units, row * factors) ** 2).sum() for row in parts])
+        concentration = (parts**4).sum(axis=1) / np.maximum((parts**2).sum(axis=1), 1e-150) ** 2
+        simple = np.diag(implied)
+        # Where the answers do not vary, they show no effect, and Kish's figure serves.
+        varies = (simple > 1e-11 / self.weights.sum()) & (actual > 1e-9 * simple)
+        effects = np.divide(actual, simple, out=np.zeros(len(actual)), where=varies)
+        reach = np.where(varies, [scarcity(value) for value in concentration], 1)
+        effects += reach * np.maximum(self.weighting_effect - effects, 0)
+        # An effect below 1 is mostly chance, and would shorten intervals just when they are off.
+        return np.maximum(effects, 1)
 
 
 def moment_covariance(mix: Mix, shares: Array) -> Array | None:

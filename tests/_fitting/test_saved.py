@@ -36,9 +36,12 @@ def test_released_fits_mean_what_fresh_ones_do(name):
 def test_inference_on_released_fits(name):
     case = CASES[name]
     old, new = stored(name), case.fit()
+    mean = {"sample_weight": 1}
     calls = [
-        lambda model: inference.marginal_effects(model, case.X)[["estimate", "standard_error"]],
-        lambda model: inference.subgroup_prevalence(model, case.X),
+        lambda model: inference.marginal_effects(model, case.X, **mean)[
+            ["estimate", "standard_error"]
+        ],
+        lambda model: inference.subgroup_prevalence(model, case.X, **mean).iloc[:, :2],
         lambda model: inference.wald_test(model, model.param_names_[2]).statistic,
     ]
     if name not in ("zellner", "iterated"):

@@ -48,7 +48,7 @@ def problem_of(model, rng):
         y = rng.integers(2, size=(40, 2))
     elif isinstance(model, GroupedLogit):
         y = rng.random(40)
-    return model._problem(model._prepare(X, y, weights, None))
+    return getattr(model, "_free_problem", model._problem)(model._prepare(X, y, weights, None))
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)

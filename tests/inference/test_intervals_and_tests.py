@@ -186,7 +186,7 @@ def test_every_model_plugs_in(name):
         predictions(model, X.assign(a=X["a"] + 1e-5))
         - predictions(model, X.assign(a=X["a"] - 1e-5))
     ).mean(axis=0) / 2e-5
-    found = marginal_effects(model, case.X, features="a")["estimate"].to_numpy()
+    found = marginal_effects(model, case.X, features="a", sample_weight=1)["estimate"].to_numpy()
     assert_allclose(found, np.atleast_1d(change)[-len(found) :], atol=1e-6)
     table = probability_intervals(model, case.X[:5])
     assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()

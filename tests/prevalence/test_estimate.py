@@ -133,7 +133,11 @@ def test_weights_and_clusters(method):
         estimate_prevalence(y, Warner(0.8), method),
     )
     assert_allclose(copied.covariance, plain.covariance)
-    assert_allclose(copied.conf_int(), plain.conf_int())
+    # Korn and Graubard's interval: Clopper and Pearson's, for the effective number of answers.
+    n = 300 * (299 / 300) ** 1.5 * (stats.norm.ppf(0.975) / stats.t.ppf(0.975, 299)) ** 2
+    yes = n * y.mean()
+    limits = stats.beta.ppf([0.025, 0.975], [yes, yes + 1], [n - yes + 1, n - yes])
+    assert_allclose(copied.conf_int()[1], (limits - 0.2) / 0.6)
 
 
 def test_labels():

@@ -71,6 +71,7 @@ class MixedLikelihood(Likelihood):
         back = np.argsort(self._order)
         return Evaluation(value, score[back], information[np.ix_(back, back)])
 
-    def _fixed_columns(self) -> Array:
+    def fixed_columns(self) -> Array:
+        """Return the centred columns of the fixed effects, shape (p, n)."""
         features, columns = self.fixed.features, self.fixed.layout.columns
         return np.hstack([features.block(rows)[columns] for rows in features.blocks])

@@ -28,7 +28,7 @@ class FactorsLikelihood(MixedLikelihood):
 
     def __init__(self, fixed: BinaryLikelihood, factors: Sequence[Factor], n_points: int) -> None:
         super().__init__(fixed, factors)
-        self.groups = Groups(self._fixed_columns(), self.factors, fixed.data, fixed.weights)
+        self.groups = Groups(self.fixed_columns(), self.factors, fixed.data, fixed.weights)
         self.dimension, self._patterns = len(self.factors[0].z), _patterns(self.groups)
         spreads = np.sqrt(np.diag(fixed.features.gram))[fixed.layout.columns]
         self._scale = np.append(spreads, np.ones(len(self._order) - self.n_fixed))

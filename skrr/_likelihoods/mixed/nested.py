@@ -42,7 +42,7 @@ class NestedLikelihood(MixedLikelihood):
         self._outer, self.dimension = levels, len(inner.z) + 1
         # The last column holds the outer nodes, so its slope stands before the inner root.
         self._groups = Groups(
-            np.vstack([self._fixed_columns(), outer.z]), [inner], fixed.data, fixed.weights
+            np.vstack([self.fixed_columns(), outer.z]), [inner], fixed.data, fixed.weights
         )
         self._order = np.insert(self._order[:-1], self.n_fixed, self._order[-1])
         self._mean, self._sd = np.zeros(outer.n_levels), np.ones(outer.n_levels)

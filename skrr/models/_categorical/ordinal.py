@@ -21,11 +21,11 @@ from skrr._likelihoods.ordinal import (
 )
 from skrr._numerics.blocks import Features
 from skrr._numerics.links import get_link
-from skrr._numerics.newton import Maximum
 from skrr._typing import Array, Columns, Data
 from skrr._warnings import ApproximationWarning, BoundaryWarning, warn
 from skrr.designs import Design
 from skrr.models._answers import AnswerModel, rough_shares
+from skrr.models._categorical.empty import at_infinity, hold_empty, solve_in_order
 from skrr.models._design_parameters import describe_design
 from skrr.models._parametric import ParametricModel
 
@@ -103,15 +103,15 @@ class RROrdinalRegression(AnswerModel, ParametricModel):
         self.weight_type = weight_type
 
     def _estimate(self, survey: Survey) -> Fit:
-        problem, maximum, empty = solve_in_order(self._problem(survey))
-        method = self._method(survey, "observed", link=self.link, penalized=bool(self.alpha))
-        fit = estimate(problem, survey, method, maximum)
+        problem, maximum, empty = solve_in_order(self._free_problem(survey))
+        method = self._method(survey, "observed", link=self.link, penalty="L2" * bool(self.alpha))
+        fit = estimate(problem, survey, method, maximum, at_edge=at_infinity(problem, empty))
         self.categories_ = self._categories
         self.thresholds_, slopes = fit.coefficients()
         self.intercept_, self.cut_coef_ = -self.thresholds_, -slopes
         self.coef_ = self.cut_coef_.mean(axis=0)
         if empty:
-            fit = replace(fit, converged=False).noted(
+            fit = replace(fit, converged=False, empty_classes=tuple(empty)).noted(
                 f"The category {listing(self._categories[empty])} is empty: it has no answers, or "
                 "no more than the design forces. It gets a probability of zero, on the edge of "
                 "the model. Merge it with a neighbour.",
@@ -123,6 +123,9 @@ class RROrdinalRegression(AnswerModel, ParametricModel):
         return fit.noted(crossing, ApproximationWarning) if crossing else fit
 
     def _problem(self, survey: Survey) -> Problem:
+        return hold_empty(self._free_problem(survey), self._fit.empty_classes)
+
+    def _free_problem(self, survey: Survey) -> Problem:
         check_number("alpha", self.alpha)
         table, link = survey.table, get_link(self.link)
         cuts = [f"{lower}|{upper}" for lower, upper in pairwise(self._categories.tolist())]
@@ -171,30 +174,6 @@ class RROrdinalRegression(AnswerModel, ParametricModel):
         facts = {"Design": describe_design(self.design), "Link": self.link}
         facts["Categories"] = " < ".join(map(str, self._categories.tolist()))
         return facts | ({"Penalty": f"L2 {self.alpha:g}"} if self.alpha else {})
-
-
-def solve_in_order(problem: Problem) -> tuple[Problem, Maximum, list[int]]:
-    """Solve with rising thresholds. Also return the classes that get no probability.
-
-    A class in the middle that the answers do not support would get a negative probability. Its
-    two cuts are tied instead.
-    """
-    likelihood = problem.likelihood
-    assert isinstance(likelihood, OrdinalLikelihood)
-    own, identity = likelihood.own, np.eye(len(problem.spread))
-    empty = np.flatnonzero(~likelihood.data.any(axis=1)).tolist()
-    to_tie = [k for k in empty if 0 < k < len(own)]
-    while True:
-        for k in to_tie:
-            rows = identity[own[k]] - identity[own[k - 1]]
-            problem = problem.restrict(rows, np.zeros(len(rows)))
-        maximum = problem.solve()
-        gaps = np.diff(maximum.params[: len(own)], prepend=-np.inf)
-        gaps[[k for k in empty if k < len(own)]] = 0
-        if gaps.min() >= 0:
-            return problem, maximum, sorted(empty)
-        to_tie = [int(gaps.argmin())]
-        empty += to_tie
 
 
 def _crossing(eta: Array) -> str:

@@ -25,8 +25,10 @@ from skrr._likelihoods.grouped import Binomial, EstimatingEquations, LeastSquare
 from skrr._likelihoods.layout import Layout
 from skrr._numerics.blocks import Features
 from skrr._numerics.newton import Maximum, climb
+from skrr._numerics.small_sample import Correction
 from skrr._results import ConfidenceRegion, HypothesisTest
 from skrr._typing import Array, Data
+from skrr._warnings import ApproximationWarning, warn
 from skrr.models._dependent.sur_weights import pool_cells, residual_precision
 from skrr.models._proportions import ProportionsModel, binomial_fit, check_trials, mean_logits
 
@@ -143,7 +145,8 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         """Test ``R @ params_ == r`` by Zellner's F statistic (Cook and Gross's eq. 26).
 
         Least squares on observed logits divides by the residual mean square. Robust errors and
-        the methods for yes/no rows need no such scale.
+        the methods for yes/no rows need no such scale. With robust errors the p-value is that of
+        :func:`~skrr.inference.wald_test`.
 
         Parameters
         ----------
@@ -158,9 +161,21 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
             Its ``df`` is a pair.
         """
         scale = self._dispersion()
-        statistic, rank = wald(self._fit, R, r)
-        ratio, df = statistic / rank / scale, (rank, self.residual_df_)
-        return HypothesisTest(ratio, float(stats.f.sf(ratio, *df)), df)
+        test = wald(self._fit, R, r)
+        ratio, df = test.statistic / test.df / scale, (test.df, self.residual_df_)
+        if not self._fit.method.robust:
+            pvalue = float(stats.f.sf(ratio, *df))
+            if self._fit.correction and any(pvalue < a <= test.pvalue for a in (0.01, 0.05)):
+                warn(
+                    "The F test takes the outcomes' covariance as known, which few rows do not "
+                    f"bear out. Report wald_test, which allows for it: p = {test.pvalue:.3f}.",
+                    ApproximationWarning,
+                )
+            return HypothesisTest(ratio, pvalue, df)
+        n_clusters = self._fit.n_clusters
+        return replace(
+            test, statistic=ratio, df=(test.df, n_clusters - test.df) if n_clusters else df
+        )
 
     def confidence_region(self, confidence_level: float = 0.95) -> ConfidenceRegion:
         """Return the joint confidence region of all parameters (Cook and Gross's eq. 29).
@@ -180,6 +195,15 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         n_free = self._fit.n_free
         limit = n_free * stats.f.ppf(confidence_level, n_free, self.residual_df_)
         shape = self._fit.usable_covariance("A confidence region") * scale
+        if (correction := self._fit.correction) and self._fit.method.robust:
+            shape = correction.covariance
+            limit = correction.joint(np.eye(len(shape)), n_free).ppf(confidence_level)
+        elif correction and correction.common > 1 / 20:
+            warn(
+                "The region takes the outcomes' covariance as known, which so few rows do not bear "
+                "out: it is too small. Test the parameters in question with wald_test.",
+                ApproximationWarning,
+            )
         return ConfidenceRegion(self.params_, shape, float(limit), confidence_level)
 
     def __sklearn_tags__(self) -> Tags:
@@ -217,9 +241,15 @@ class DependentLogitSUR(ClassifierMixin, ProportionsModel):
         robust = self.covariance is None and self.method_ == "iterated"
         fit = estimate(problem, rows, self._method(rows, name=self.method_, robust=robust), maximum)
         self._store_residuals(fit, rows)
+        if self._on_logits and self._has_trials and not fit.method.robust:
+            # The residual covariance is divided by the rows, and is itself an estimate.
+            n = rows.weights.sum()
+            df = max(n - fit.parameters.enters.sum(axis=1).max(), 1)
+            correction = Correction.of_scale(fit.linear_covariance * n / df, df)
+            fit = replace(fit, correction=correction._replace(is_scale=False))
         sign = 1 if self.classes_.ndim == 2 or self.classes_[1] == self._labels[0][1] else -1
         self.intercept_, self.coef_ = (sign * part for part in fit.coefficients())
-        fit = binomial_fit(fit, survey)
+        fit = replace(binomial_fit(fit, survey), is_weighted=survey.is_weighted)
         return check_trials(fit, rows, "iterated") if self._on_logits else fit
 
     @property

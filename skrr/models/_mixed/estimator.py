@@ -20,7 +20,7 @@ from skrr._warnings import ApproximationWarning
 from skrr.designs import Design
 from skrr.models._answers import AnswerModel
 from skrr.models._mixed.effects import Mixture, effects_table, find_levels, in_raw_units
-from skrr.models._mixed.factors import effect_columns, read_factors
+from skrr.models._mixed.factors import read_factors
 from skrr.models._mixed.solving import (
     mixed_problem,
     nests_by_quadrature,
@@ -184,16 +184,17 @@ class RRMixedLogisticRegression(AnswerModel, ParametricModel):
         assert isinstance(likelihood, MixedLikelihood)
         is_nested = nests_by_quadrature(factors, survey.weights, self.n_points)
         by_group = _with_group_clusters(survey, factors[0])
+        error = 0.0
         if self.n_points is None:
             maximum, is_settled = solve_to_accuracy(
                 problem, points_to_try(None, factors, is_nested)
             )
         else:
-            maximum, is_settled = solve_as_asked(problem)
+            maximum, is_settled, error = solve_as_asked(problem)
         maximum = tidy_roots(maximum, random)
         at_edge = problem.parameters.in_part("random")
         at_edge &= problem.parameters.report(maximum.params)[0] == 0
-        method = replace(method, n_points=likelihood.n_points)
+        method = replace(method, n_points=likelihood.n_points, fixed_rule=self.n_points is not None)
         fit = _note_boundaries(estimate(problem, by_group, method, maximum, at_edge=at_edge))
         if not is_nested:
             fit = _note_thin_levels(fit, factors, survey.weights)
@@ -212,7 +213,9 @@ class RRMixedLogisticRegression(AnswerModel, ParametricModel):
         counts = [f"{f.name} ({rows.n_levels:,})" for f, rows in zip(random, factors, strict=True)]
         facts = {"Groups": ", ".join(counts), "Quadrature points": f"{method.n_points}"}
         roots = [factor.root(fit.linear) for factor in random]
-        return replace(fit, facts=facts), in_raw_units(likelihood.posteriors(), roots)
+        return replace(fit, facts=facts, integration_error=error), in_raw_units(
+            likelihood.posteriors(), roots
+        )
 
     def _problem(self, survey: Survey) -> Problem:
         return self._build(survey, self.n_points_)[0]
@@ -242,7 +245,7 @@ class RRMixedLogisticRegression(AnswerModel, ParametricModel):
         ]
         factors = zip(self._fit.parameters.random, self._posteriors, strict=True)
         for f, (factor, posterior) in enumerate(factors if effects != "zero" else ()):
-            z = effect_columns(table, factor.slopes).T
+            z = table.with_intercept(factor.slopes).T
             is_known = (levels[f] >= 0) & (effects != "population")
             mixture.add_population(~is_known, z[~is_known], factor.covariance(linear))
             add = mixture.add_posterior if effects == "posterior" else mixture.add_mean
@@ -265,9 +268,12 @@ def _note_boundaries(fit: Fit) -> Fit:
     for factor in fit.parameters.random:
         root = triangle(fit.linear[factor.positions])
         if not root.any():
+            if not factor.slopes:
+                (j,) = factor.positions.tolist()
+                fit = replace(fit, edge_errors=fit.edge_errors | {j: fit.linear_covariance[j, j]})
             fit = fit.noted(
                 f"The variance of {factor.name} is zero, the edge of its range, where it has no "
-                "standard error. Use profile_intervals for its interval."
+                "standard error. Its interval is rough: use profile_intervals."
             )
         elif not np.diag(root).all():
             fit = fit.noted(

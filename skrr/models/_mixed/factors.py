@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from skrr._checks import listing
+from skrr._fitting.few_groups import MANY_GROUPS
 from skrr._fitting.parameters import Parameters, RandomFactor
-from skrr._inputs.columns import find_columns
+from skrr._inputs.columns import column, find_columns
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._inputs.vectors import read_levels
 from skrr._likelihoods.mixed.groups import Factor
-from skrr._numerics.blocks import dense
 from skrr._typing import Array
 
 
@@ -24,9 +24,9 @@ def read_factors(
     for name, slopes in _read_slopes(survey.table, random_slopes).items():
         factor, levels, to_raw = _read_factor(survey, name, slopes)
         effects = ["intercept", *(survey.table.names[j] for j in slopes)]
-        random.append(
-            RandomFactor(name, slopes, effects, to_raw, first + np.arange(factor.n_scales))
-        )
+        positions, signature = first + np.arange(factor.n_scales), _signature(survey, factor)
+        facts = signature, len(levels), _between(survey, factor)
+        random.append(RandomFactor(name, slopes, effects, to_raw, positions, *facts))
         factors.append(factor)
         labels.append(levels)
         first += factor.n_scales
@@ -48,7 +48,6 @@ def with_random(fixed: Parameters, random: list[RandomFactor]) -> Parameters:
         fixed.variables + [""] * len(names),
         np.pad(fixed.log_odds, (0, len(names))),
         random=tuple(random),
-        vanishing={f"the variance of {f.name}'s {e}": True for f in random for e in f.effects},
     )
 
 
@@ -68,11 +67,6 @@ def _read_slopes(table: Table, random_slopes: Any) -> dict[str, list[int]]:
     return slopes
 
 
-def effect_columns(table: Table, slopes: list[int]) -> Array:
-    """Return the columns that a factor's effects multiply, shape (q, n)."""
-    return np.vstack([np.ones(len(table)), dense(table.values[:, slopes]).T])
-
-
 def _read_factor(survey: Survey, name: str, slopes: list[int]) -> tuple[Factor, Array, Array]:
     """Return a factor with standardised columns, its labels, and the map to raw effects."""
     codes, levels = read_levels(name, survey.table.groups[name])
@@ -86,7 +80,7 @@ def _read_factor(survey: Survey, name: str, slopes: list[int]) -> tuple[Factor, 
             f"The group column {name!r} has one row for each level, so its variance cannot be told "
             "from the noise of a yes/no answer. Remove it from groups."
         )
-    z = effect_columns(survey.table, slopes)
+    z = survey.table.with_intercept(slopes)
     means = np.average(z[1:], axis=1, weights=survey.weights)
     scales = np.sqrt(np.average((z[1:] - means[:, None]) ** 2, axis=1, weights=survey.weights))
     constant = scales <= 1e-12 * np.abs(means)
@@ -96,3 +90,21 @@ def _read_factor(survey: Survey, name: str, slopes: list[int]) -> tuple[Factor, 
     to_raw = np.diag(np.append(1, 1 / scales))
     to_raw[0, 1:] = -means / scales
     return Factor(codes, to_raw.T @ z), levels, to_raw
+
+
+def _signature(survey: Survey, factor: Factor) -> Array:
+    """Return two sums that depend on who is grouped with whom, and one for each random slope."""
+    marks = survey.weights * (1 + np.sqrt(2) * survey.answers)
+    sums = np.bincount(factor.codes, marks)
+    return np.array([sums @ sums, np.cos(sums).sum(), *np.abs(factor.z[1:] @ marks)])
+
+
+def _between(survey: Survey, factor: Factor) -> list[int]:
+    """Return the features that hardly vary within groups. With many groups, nothing asks."""
+    found, sizes = [], np.bincount(factor.codes)
+    for j in range(len(survey.table.positions)) if len(sizes) < MANY_GROUPS else ():
+        values = column(survey.table.values, j).astype(float)
+        within = values - (np.bincount(factor.codes, values) / sizes)[factor.codes]
+        if within.var() < 0.05 * values.var():
+            found.append(j)
+    return found

@@ -142,8 +142,8 @@ def solve_to_accuracy(problem: Problem, points: list[int]) -> tuple[Maximum, boo
     return maximum, False
 
 
-def solve_as_asked(problem: Problem) -> tuple[Maximum, bool]:
-    """Solve with the user's number of points. Also tell whether a fine rule roughly agrees."""
+def solve_as_asked(problem: Problem) -> tuple[Maximum, bool, float]:
+    """Solve with the user's number of points. Tell if a fine rule agrees, and the gap in value."""
     likelihood, coordinates = problem.likelihood, problem.coordinates
     assert isinstance(likelihood, MixedLikelihood)
     maximum = climb(likelihood, coordinates, problem.starts[0])
@@ -154,12 +154,14 @@ def solve_as_asked(problem: Problem) -> tuple[Maximum, bool]:
     asked, q = likelihood.n_points, likelihood.dimension
     fine = {1: 27, 2: 11, 3: 7, 4: 5}.get(q, 0)
     if asked >= fine or not maximum.converged:
-        return maximum, True
+        return maximum, True, 0.0
     likelihood.use(fine)
     with np.errstate(all="ignore"):
-        slopes = likelihood.evaluate(maximum.params).score @ coordinates.basis @ maximum.axes
+        value, score, _ = likelihood.evaluate(maximum.params)
     likelihood.use(asked)
-    return maximum, bool(slopes**2 @ (1 / (maximum.curvatures * likelihood.total)) < 1)
+    slopes = score @ coordinates.basis @ maximum.axes
+    distance = float(slopes**2 @ (1 / (maximum.curvatures * likelihood.total)))
+    return maximum, distance < 1, maximum.value - value - distance / 2
 
 
 def tidy_roots(maximum: Maximum, random: Sequence[RandomFactor]) -> Maximum:

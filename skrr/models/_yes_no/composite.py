@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from skrr._checks import check_choice, check_flag
+from skrr._checks import check_choice, check_flag, n_rows
 from skrr._fitting.errors import Errors, estimate_errors
 from skrr._fitting.estimate import estimate
 from skrr._fitting.parameters import Parameters
@@ -151,14 +151,15 @@ class RRCompositeRegression(AnswerModel, ParametricModel):
         problem = self._check_identification(self._problem(survey))
         held, maximum, at_edge = _settle_rates(problem, problem.solve())
         method, errors = self._method(survey, "observed", link=self.link), None
+        edge_errors: dict[int, float] = {}
         if at_edge.any():
             method = replace(method, information="expected")
-            errors = _errors_at_edge(held, survey, method, maximum, at_edge)
+            errors, edge_errors = _errors_at_edge(held, survey, method, maximum, at_edge)
         # A rate that was held at its edge has been estimated all the same.
         fit = estimate(held, survey, method, maximum, errors, at_edge)
-        fit = replace(
-            fit, n_free=problem.coordinates.n_free, n_effective=problem.coordinates.n_free
-        )
+        n_free = problem.coordinates.n_free
+        fit = replace(fit, n_free=n_free, n_effective=n_free, edge_errors=edge_errors)
+        fit = self._check_direct_arm(fit, survey.table)
         for j in np.flatnonzero(at_edge):
             fit = fit.noted(
                 f"{fit.parameters.names[j]} is {fit.params[j]:g}, the edge of its range, where it "
@@ -244,6 +245,27 @@ class RRCompositeRegression(AnswerModel, ParametricModel):
         warn(note, IdentificationWarning)
         return replace(problem, notes=(note,))
 
+    def _check_direct_arm(self, fit: Fit, table: Table) -> Fit:
+        """Warn if direct answers are corrected by a rate that the randomized arms share."""
+        chances = table.design.chances(slice(None))[1]
+        is_direct = (chances[0] < 1e-6) & (chances[1] > 1 - 1e-6)
+        if self.departure == "unrelated-question" or is_direct.all() or not is_direct.any():
+            return fit
+        own = table.with_intercept(table.select("departure_features", self.departure_features))
+        if (
+            np.abs(np.linalg.lstsq(own.T, is_direct * 1.0, rcond=None)[0] @ own - is_direct).max()
+            < 1e-6
+        ):
+            return fit
+        # The free model is meant for arms that differ as much as these, and needs three.
+        is_needed = self.departure == "free" and np.unique(chances.round(9), axis=1).shape[1] <= 3
+        return fit.noted(
+            f"{n_rows(is_direct.sum())} were asked directly, and the model gives them the same "
+            "departure rate as the randomized arms, which changes their prevalence. Unless that is "
+            "meant, fit the randomized arms alone, and the direct arm with RRLogisticRegression.",
+            None if is_needed else IdentificationWarning,
+        )
+
     def _links(self, layout: Layout) -> list[Link]:
         arguments = ["link", "departure_link", "answer_link"][: len(layout.enters)]
         links = [get_link(getattr(self, argument), argument) for argument in arguments]
@@ -301,7 +323,7 @@ def _settle_rates(problem: Problem, maximum: Maximum) -> tuple[Problem, Maximum,
 
 def _errors_at_edge(
     problem: Problem, survey: Survey, method: Method, maximum: Maximum, held: Array
-) -> Errors:
+) -> tuple[Errors, dict[int, float]]:
     """Let a rate at its edge vary: holding it would make the other errors far too small.
 
     The observed information need not be positive there, so the expected one is taken, just
@@ -311,5 +333,8 @@ def _errors_at_edge(
     inside[held] += np.where(inside[held] < 1, 1e-5, -1e-5)
     basis = np.hstack([problem.determined(maximum), units / 2e-5])
     errors = estimate_errors(problem, survey, method, inside, basis)
-    errors.covariance[held] = errors.covariance[:, held] = 0
-    return errors._replace(log_likelihood=float(problem.likelihood.evaluate(maximum.params).value))
+    rates = {j: 2e-5 * errors.covariance[j, j] ** 0.5 for j in np.flatnonzero(held).tolist()}
+    for covariance in [errors.covariance, *(errors.correction or ())[:1]]:
+        covariance[held] = covariance[:, held] = 0
+    value = float(problem.likelihood.evaluate(maximum.params).value)
+    return errors._replace(log_likelihood=value), rates

@@ -29,6 +29,7 @@ from skrr._likelihoods.layout import Layout
 from skrr._numerics.blocks import Features
 from skrr._numerics.covariance import transform
 from skrr._numerics.newton import Maximum
+from skrr._numerics.small_sample import Correction
 from skrr._results import chi_square_test, thin_cells
 from skrr._typing import Array, Data
 from skrr.models._proportions import ProportionsModel, binomial_fit, check_trials, mean_logits
@@ -64,7 +65,7 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
     pearson_ : HypothesisTest
         Pearson's test of fit.
     deviance_ : HypothesisTest
-        The deviance test of fit.
+        The deviance test of fit. It has no p-value where many expected counts are below 5.
     log_likelihood_ : float
         The binomial log-likelihood at the estimates, without the binomial coefficients. The other
         fitted attributes are those of :class:`RRLogisticRegression`.
@@ -170,7 +171,10 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
             if df <= 0:
                 raise ValueError('covariance="observed" needs more rows than parameters for "ols".')
             covariance = plain.covariance * max(-2 * plain.log_likelihood, 0) / df
-            return plain._replace(covariance=covariance, kind="one residual variance")
+            correction = Correction.of_scale(transform(problem.uncentering, covariance), df)
+            return plain._replace(
+                covariance=covariance, kind="one residual variance", correction=correction
+            )
         (logits, precisions), layout = self._logits(survey), problem.parameters.layout
         noise = LeastSquares(problem.features, layout, logits, precisions**-0.5, np.eye(1))
         covariance = transform(plain.covariance, noise.evaluate(maximum.params).information)
@@ -184,6 +188,9 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         df = round(survey.weights.sum()) - fit.n_free
         note = thin_cells(trials * special.expit([eta[0], -eta[0]]))
         self.pearson_, self.deviance_ = (chi_square_test(x, df, note) for x in (pearson, deviance))
+        if note:  # Pearson's statistic bears thin cells far better
+            note += " So the deviance gets none: use pearson_."
+            self.deviance_ = replace(self.deviance_, pvalue=np.nan, note=note)
         if self.weight_type == "sampling" or fit.n_clusters:
             note = "With sampling weights or clusters the statistic is not chi-square."
             self.pearson_ = replace(self.pearson_, pvalue=np.nan, note=note)

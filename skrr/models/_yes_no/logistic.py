@@ -127,8 +127,8 @@ class RRLogisticRegression(AnswerModel, ParametricModel):
         return self._sign * (self._fit.predictors(table)[0] - get_link(self.link).quantile(0.5))
 
     def _estimate(self, survey: Survey) -> Fit:
-        problem, penalized = self._problem(survey), bool(self.prior or self.alpha)
-        fit = estimate(problem, survey, self._method(survey, link=self.link, penalized=penalized))
+        problem, penalty = self._problem(survey), "L2" if self.alpha else self.prior or ""
+        fit = estimate(problem, survey, self._method(survey, link=self.link, penalty=penalty))
         self.intercept_, self.coef_ = self._towards_last_class(fit)
         return fit
 

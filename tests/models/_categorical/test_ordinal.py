@@ -11,6 +11,7 @@ from skrr import (
     LabelWarning,
     RRLogisticRegression,
     RROrdinalRegression,
+    inference,
 )
 from skrr.datasets import make_ordinal_survey, make_survey
 from skrr.designs import (
@@ -199,6 +200,38 @@ def test_empty_category_keeps_its_column(empty):
         model.predict_proba(X), np.insert(without.predict_proba(X), empty, 0, axis=1), atol=1e-6
     )
     assert_allclose(model.standard_errors_[-2:], without.standard_errors_[-2:], rtol=1e-5)
+
+
+@pytest.mark.parametrize("link", ["logit", "cloglog", "cauchit"])
+@pytest.mark.parametrize("empty", [[0], [2], [4], [0, 1, 6]])
+def test_inference_is_that_without_the_empty_category(empty, link):
+    X, codes = make_ordinal_survey(600, random_state=0)
+    y = np.delete(np.arange(4 + len(empty)), empty)[codes]
+    with pytest.warns(BoundaryWarning, match="is empty"):
+        model = RROrdinalRegression(link=link, categories=range(4 + len(empty))).fit(X, y)
+    without = RROrdinalRegression(link=link).fit(X, y)
+    assert_allclose(model.aic_, without.aic_)
+    for function in (inference.marginal_effects, inference.probability_intervals):
+        own, other = (function(fit, X)[["estimate", "lower", "upper"]] for fit in (model, without))
+        assert_allclose(own.loc[other.index], other, atol=1e-5)
+    for call in (
+        lambda fit: inference.brant_test(fit, X, y).omnibus.pvalue,
+        lambda fit: inference.brant_test(fit, X, y, n_bootstrap=9, random_state=0).deltas,
+        lambda fit: inference.profile_intervals(fit, X, y, params="x0"),
+    ):
+        assert_allclose(call(model), call(without), atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [1, 43])
+def test_free_slopes_that_cross_at_the_mean_empty_no_category(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(150, 2))
+    y = np.searchsorted([-2.2, -1.5, 0, 1.5, 2.2], X @ [1, -0.5] + rng.logistic(size=150))
+    with pytest.warns(ApproximationWarning, match="cross"):
+        model = RROrdinalRegression(free_slopes=True).fit(X, y)
+    assert model.log_likelihood_ > RROrdinalRegression().fit(X, y).log_likelihood_
+    if seed == 1:  # ordinal::clm(factor(y) ~ 1, nominal = ~ a + b)
+        assert_allclose(model.log_likelihood_, -211.05, atol=0.005)
 
 
 def test_category_with_fewer_answers_than_are_forced():

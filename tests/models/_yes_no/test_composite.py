@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -172,3 +173,15 @@ def test_warns_where_the_arm_is_also_a_feature():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         RRCompositeRegression(**options).fit(*make_survey(50, random_state=0))
+
+
+def test_a_direct_arm_that_shares_the_rate_warns():
+    rng, arms = np.random.default_rng(0), {0: Direct(), 1: Mangat(1 / 6), 2: Mangat(5 / 6)}
+    arm, truth = np.arange(3000) % 3, rng.random(3000) < 0.5
+    y = np.choose(arm, [design.randomize(truth, rng) for design in arms.values()])
+    y[truth & (rng.random(3000) < 0.3)] = 0
+    X = DesignEncoder("arm", designs=arms).fit_transform(pd.DataFrame({"arm": arm}))
+    model = RRCompositeRegression("columns", departure="carriers-deny")
+    with pytest.warns(IdentificationWarning, match="1,000 rows were asked directly.*arms alone"):
+        model.fit(X, y)
+    assert not model.fit(X[arm > 0], y[arm > 0]).summary().notes
