@@ -21,6 +21,10 @@ from skrr.inference._delta import (
 )
 from skrr.inference._steps import Steps
 
+# An effect's standard error shrinks as its estimate grows. In small samples t allows for that, on
+# degrees of freedom that simulation chose.
+_FEW_ANSWERS = 250
+
 
 def marginal_effects(
     model: Any,
@@ -106,6 +110,9 @@ def marginal_effects(
     )
     empty = Estimates(np.zeros(0), np.zeros(0), None)
     values, errors, reference = Estimates.join([empty, *map(effect, contrasts)])
+    if reference is None and model.fit.n_answers <= _FEW_ANSWERS:
+        df = max((model.fit.n_answers - model.fit.n_free) / 4, 4)
+        reference = errors, np.full(len(errors), df)
     kinds = np.repeat(
         [contrast.kind for contrast in contrasts], len(index) // (len(contrasts) or 1)
     )
