@@ -27,8 +27,10 @@ class Method:
     #: The information to invert, "expected" or "observed", and whether a sandwich surrounds it.
     information: str = "expected"
     robust: bool = False
-    #: The quadrature points for each random effect, and whether the user set that number.
-    n_points: int = 0
+    #: How a mixed model's smaller factors are integrated: "laplace", "nested" or "crossed".
+    integral: str = "laplace"
+    #: The points for each effect of the largest factor, then the other's; and if the user set them.
+    rule: tuple[int, ...] = ()
     fixed_rule: bool = False
 
 
@@ -78,6 +80,10 @@ class Fit:
     empty_classes: tuple[int, ...] = ()
     #: By how much the log-likelihood exceeds that of a finer integration, where that was measured.
     integration_error: float = 0.0
+    #: What was added to it for the error of Laplace's method.
+    laplace_gap: float = 0.0
+    #: A sum over the rows of a mixed fit, whatever their weights, by which they are recognised.
+    row_digest: float = np.nan
 
     @property
     def standard_errors(self) -> Array:

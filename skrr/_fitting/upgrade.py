@@ -88,6 +88,7 @@ def _correction(covariance: Any, n_clusters: int) -> State | None:
 
 def _method(old: State) -> State:
     facts, kind = old["_description"], old["_error_kind"]
+    is_nested = any("outer" in posterior for posterior in old.get("_posteriors", ()))
     return {
         "name": facts.get("Method", "ml"),
         "link": facts.get("Link", "logit"),
@@ -96,7 +97,8 @@ def _method(old: State) -> State:
         "weight_type": "sampling" if old["_withheld"] else "frequency",
         "information": "observed" if re.search("observed|residual", kind) else "expected",
         "robust": "robust" in kind,
-        "n_points": old.get("n_points_", 0),
+        "integral": "nested" if is_nested else "laplace",
+        "rule": (old["n_points_"],) * (1 + is_nested) if old.get("n_points_") else (),
         "fixed_rule": old.get("n_points") is not None,
     }
 

@@ -47,6 +47,10 @@ class Objective(ABC):
     noise = 1e-13
     #: The least error that its derivatives allow, on the link scale.
     tolerance = 0.0
+    #: A step that gains less than this ends the climb, since its derivatives allow no better.
+    enough_gain = 0.0
+    #: Whether it has done all the work that it may.
+    is_exhausted = False
 
     @abstractmethod
     def evaluate(self, params: Array) -> Evaluation:
@@ -59,6 +63,10 @@ class Objective(ABC):
     def reach(self, step: Array, enough: float) -> float:
         """Return how far a step moves any row's predictor, or a bound that is below `enough`."""
         return float(np.abs(step).max(initial=0))
+
+    def value_noise(self, value: float) -> float:
+        """Return the change in the value that says nothing of whether a step has gained."""
+        return self.noise * abs(value)
 
     def thinned(self) -> "Objective | None":
         """Return the objective on a subsample, if that gives a cheap starting point."""
@@ -130,13 +138,21 @@ def _climb(
         # Steps that shrink tell how much would remain after this one. A runaway's do not shrink.
         length = math.sqrt(moves @ moves)
         remaining = length * (length / last) ** 2 if length < last else length
-        if curvatures[0] > floor and remaining < tolerance and length**2 < tolerance:
+        is_near = remaining < tolerance and length**2 < tolerance
+        is_near |= gain * objective.total < objective.enough_gain and length < 0.01
+        if objective.is_exhausted:  # as good a point as can be had, unless it is no maximum
+            step, gain, is_near = 0 * step, 0.0, True
+            if curvatures[0] <= floor:
+                break
+        if curvatures[0] > floor and is_near:
             value = here.value + gain * objective.total / 2
             return Maximum(params + step, value, curvatures, axes, 0, iteration)
 
         reach = objective.reach(step, cap)
         found = _line_search(objective, params, step * (cap / max(reach, cap)), here)
         if found is None:
+            if curvatures[0] > floor and gain * objective.total < 100 * objective.enough_gain:
+                return Maximum(params, here.value, curvatures, axes, 0, iteration)
             break
         params, here, fraction = found
         last = length if fraction == 1 and reach <= cap else 0.0
@@ -150,7 +166,7 @@ def _line_search(
     objective: Objective, params: Array, step: Array, here: Evaluation
 ) -> tuple[Array, Evaluation, float] | None:
     """Halve the step until it gains. A gain too small for the value to show is read off slopes."""
-    noise = objective.noise * abs(here.value)
+    noise = objective.value_noise(here.value)
     slope, fraction = here.score @ step, 1.0
     for _ in range(_MAX_HALVINGS):
         trial = params + fraction * step
@@ -160,7 +176,11 @@ def _line_search(
             gain = fraction * (slope + there.score @ step) / 2
         if gain >= 1e-4 * fraction * slope and _is_finite(there):
             return trial, there, fraction
+        if objective.is_exhausted:
+            return params, here, 0.0
         fraction /= 2
+        if fraction * slope < objective.enough_gain:  # all that is left is noise
+            break
     return None
 
 

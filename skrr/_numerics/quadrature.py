@@ -16,7 +16,13 @@ def hermite_rule(n_points: int, dimension: int) -> tuple[Array, Array]:
     near = np.abs(nodes) < 14  # a large rule spends most of its nodes where nothing is
     nodes, weights = nodes[near], weights[near]
     index = np.array(list(itertools.product(range(len(nodes)), repeat=dimension)))
-    return nodes[index], np.log(weights / weights.sum())[index].sum(axis=1)
+    logs = np.log(weights / weights.sum())[index].sum(axis=1)
+    if dimension > 1 and n_points >= 5:
+        # The corners of a product rule weigh less, all together, than its own error.
+        rising = np.sort(logs)
+        spare = np.searchsorted(np.cumsum(np.exp(rising)), np.clip(weights.min(), 1e-12, 1e-4))
+        index, logs = (part[logs > rising[spare] - 1e-9] for part in (index, logs))
+    return nodes[index], logs - special.logsumexp(logs)
 
 
 def normal_rule(largest_sd: float) -> tuple[Array, Array]:

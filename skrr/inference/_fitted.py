@@ -16,8 +16,8 @@ def refit_problem(model: Model, survey: Survey) -> tuple[Problem, Array]:
     params = np.linalg.solve(problem.uncentering, model.fit.linear)
     with np.errstate(all="ignore"):
         value = problem.likelihood.evaluate(params).value
-    allowed = max(problem.likelihood.noise, 1e-8) * (1 + abs(value))
-    if not abs(value - model.fit.log_likelihood) <= allowed:
+    allowed = max(problem.likelihood.value_noise(value), 1e-8 * (1 + abs(value)))
+    if not abs(value + model.fit.laplace_gap - model.fit.log_likelihood) <= allowed:
         raise ValueError("X is not the data that the model was fitted to, or not in y's order.")
     return problem, params
 

@@ -81,7 +81,8 @@ def likelihood_ratio_test(
             notes.append(f"The refit of large found a log-likelihood that is {gain:.3g} higher.")
             top, is_finite = maximum.value, maximum.converged
     statistic = 2 * (top - null.log_likelihood)
-    if statistic < -0.01:
+    # With several factors, the error of integration can exceed what a useless one adds.
+    if statistic < (-0.1 if len(full.parameters.random) > 1 else -0.01):
         reason = "small is not contained in large. Compare them by aic_."
         if X is None:
             reason = (

@@ -1,5 +1,7 @@
 """How one model lies within another. Parts are matched by what they are, not by name or place."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skrr._checks import listing
@@ -31,8 +33,10 @@ def check_comparable(small: Model, large: Model) -> None:
     if reason:
         raise ValueError(f"small is not contained in large: {reason}. Compare them by aic_.")
 
-    rules = [method.n_points if method.fixed_rule else None for method in (before, after)]
-    is_coarse = bool({1, 2} & set(rules)) and before.n_points > 0
+    rules = [
+        method.rule[0] if method.fixed_rule and method.rule else None for method in (before, after)
+    ]
+    is_coarse = bool({1, 2} & set(rules)) and bool(before.rule)
     gap = abs(null.integration_error - full.integration_error)
     if rules[0] != rules[1] and (is_coarse or gap > _INTEGRATION_GAP):
         raise ValueError(
@@ -98,7 +102,8 @@ def refit_from(null: Fit, large: Model, survey: Survey) -> Maximum:
         if (known := _partner(factor, null)) is not None:
             linear[factor.positions[0]] = null.linear[known.positions[0]]
     start = np.linalg.solve(problem.uncentering, linear)
-    return climb(problem.objective, problem.coordinates, start)
+    maximum = climb(problem.objective, problem.coordinates, start)
+    return replace(maximum, value=maximum.value + full.laplace_gap)
 
 
 def _match_columns(null: Fit, full: Fit) -> list[int]:

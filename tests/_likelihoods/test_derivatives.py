@@ -17,7 +17,9 @@ from skrr import (
     RROrdinalRegression,
 )
 from skrr._likelihoods.composite import DEPARTURES
+from skrr._likelihoods.mixed.marginal import FactorsLikelihood
 from skrr.designs import ForcedCategory, ForcedResponse, Kuk, Warner
+from skrr.models._mixed.factors import read_factors
 from tests.oracles import LINKS, jacobian
 
 FORCED = ForcedResponse(0.2, 0.1)
@@ -94,7 +96,9 @@ def test_mixed_models(structure, n_points, link):
     survey = model._prepare(
         X[["x", *structure["groups"]]], rng.integers(2, size=60), rng.uniform(0.5, 2, 60), None
     )
-    likelihood = model._build(survey, n_points)[0].likelihood
+    fixed = model._fixed_problem(survey)
+    factors = read_factors(survey, model.random_slopes, 2)[0]
+    likelihood = FactorsLikelihood(fixed.likelihood, factors, (n_points,))
     params = rng.uniform(0.2, 0.5, len(likelihood._order))
 
     def settled(point):

@@ -1,7 +1,8 @@
 """What the ways of integrating over all factors share."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -16,6 +17,11 @@ from skrr._typing import Array
 #: ``nodes`` and ``weights``. A nested factor has each level's ``outer`` level instead, and its
 #: effects' covariance ``with_outer``.
 Posterior = dict[str, Array]
+#: The points for each effect of the largest factor, and for the other factor's if it has nodes.
+Rule = tuple[int, ...]
+MAX_NODES = 20_000
+# The bound on a fit's work: passes over the rows, of which those with many nodes count for several.
+_MOST_PASSES, _NODES_A_PASS = 1000, 200
 
 
 class MixedLikelihood(Likelihood):
@@ -27,12 +33,14 @@ class MixedLikelihood(Likelihood):
     # The nodes move between evaluations, which changes the value by the error of the rule.
     noise = 1e-5
     tolerance = 2e-6
-    #: The points of the present rule, and the number of effects that it integrates together.
-    n_points: int
-    dimension: int
+    rule: Rule
+    #: The nodes at which each row is evaluated.
+    n_nodes: int
 
     def __init__(self, fixed: BinaryLikelihood, factors: Sequence[Factor]) -> None:
         self.fixed, self.total, self.n_rows = fixed, fixed.total, fixed.n_rows
+        self._passes_left = math.inf
+        self._report: Callable[[], object] = lambda: None
         self._main = int(np.argmax([factor.n_levels for factor in factors]))
         order = [self._main, *(f for f in range(len(factors)) if f != self._main)]
         self.factors, self.n_fixed = [factors[f] for f in order], len(fixed.layout.columns)
@@ -43,7 +51,7 @@ class MixedLikelihood(Likelihood):
         )
 
     @abstractmethod
-    def use(self, n_points: int) -> None:
+    def use(self, rule: Rule) -> None:
         """Change the rule, keeping what is known of the posteriors."""
 
     @abstractmethod
@@ -53,6 +61,23 @@ class MixedLikelihood(Likelihood):
     @abstractmethod
     def _unit_posteriors(self) -> list[Posterior]:
         """Return the posteriors, with the largest factor's first."""
+
+    def bound_work(self, report: Callable[[], object]) -> None:
+        """Start counting passes against the bound, and call `report` after each."""
+        self._passes_left, self._report, self.is_exhausted = _MOST_PASSES, report, False
+
+    def count_pass(self) -> None:
+        """Count one pass over the rows."""
+        self._passes_left -= max(self.n_nodes / _NODES_A_PASS, 1)
+        self.is_exhausted = self._passes_left <= 0
+        self._report()
+
+    def can_afford(self, rule: Rule) -> bool:
+        """Tell whether a rule is within the limits of size."""
+        return rule[0] ** len(self.factors[0].z) * math.prod(rule[1:]) <= MAX_NODES
+
+    def unit_scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
+        raise NotImplementedError("Robust errors are refused for several factors.")
 
     def posteriors(self) -> list[Posterior]:
         """Return each factor's posterior of its unit effects, as of the last evaluation."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skrr._inputs.vectors import distinct_rows
 from skrr._likelihoods.binary import binary_terms
 from skrr._numerics.links import Link
 from skrr._typing import Array
@@ -36,6 +37,8 @@ class GroupBlock:
     """G groups, each padded to J rows with rows of no weight and no information."""
 
     groups: Array
+    #: How many groups, alike in all their rows and answers, each stands for.
+    counts: Array
     #: The columns of the fixed effects and of the group's own, shape (p, G, J) and (q, G, J).
     x: Array
     z: Array
@@ -72,8 +75,25 @@ class Groups:
     """The data of a mixed model. The first factor is the one whose groups are gathered."""
 
     def __init__(
-        self, x: Array, factors: Sequence[Factor], likelihood: Array, weights: Array
+        self,
+        x: Array,
+        factors: Sequence[Factor],
+        likelihood: Array,
+        weights: Array,
+        *,
+        pool: bool = True,
     ) -> None:
+        #: For each level, the group that stands for it.
+        self.twins = np.arange(factors[0].n_levels)
+        columns = [*x, *likelihood, weights, *(row for f in factors for row in f.z[1:])]
+        columns += [factor.codes for factor in factors[1:]]
+        if pool and (twins := find_twins(factors[0].codes, columns)) is not None:
+            self.twins, codes = twins, factors[0].codes
+            rows = np.flatnonzero(np.unique(twins, return_index=True)[1][twins[codes]] == codes)
+            x, likelihood, weights = x[:, rows], likelihood[:, rows], weights[rows]
+            factors = [Factor(factor.codes[rows], factor.z[:, rows]) for factor in factors]
+            factors[0] = factors[0]._replace(codes=twins[codes[rows]])
+        self.counts = np.bincount(self.twins).astype(float)
         self.x, self.likelihood, self.weights = x, likelihood, weights
         self.main, self.others = factors[0], factors[1:]
         self.sizes = np.bincount(self.main.codes)
@@ -113,7 +133,30 @@ class Groups:
         no, yes = np.where(real, self.likelihood.take(rows, axis=1), 1.0)
         x, z, loadings = (a.take(rows, axis=1) for a in (self.x, self.main.z, self._loadings))
         weights, slots = self.weights[rows] * real, slots.reshape(-1, *rows.shape)
-        yield GroupBlock(groups, x, z, no, yes, weights, slots, loadings, effects)
+        yield GroupBlock(
+            groups, self.counts[groups], x, z, no, yes, weights, slots, loadings, effects
+        )
+
+
+def find_twins(codes: Array, columns: Sequence[Array]) -> Array | None:
+    """Number the groups so that those with the same rows, in any order, share a number.
+
+    None means that too few are alike for that to pay.
+    """
+    sample = np.flatnonzero(codes < 500)[:5000]
+    if len(distinct_rows((values[sample] for values in columns), len(sample))[1]) > 0.7 * len(
+        sample
+    ):
+        return None
+    kinds, sizes = distinct_rows(columns, len(codes))[0], np.bincount(codes)
+    kinds, firsts = kinds[np.lexsort((kinds, codes))], np.cumsum(sizes) - sizes
+    twins, count = np.empty(len(sizes), dtype=np.intp), 0
+    for size in np.unique(sizes):
+        groups = np.flatnonzero(sizes == size)
+        rows = kinds[firsts[groups, None] + np.arange(size)]
+        own = np.unique(rows.view(f"V{rows.itemsize * size}").ravel(), return_inverse=True)[1]
+        twins[groups], count = count + own, count + own.max() + 1
+    return twins if count < 0.9 * len(sizes) else None
 
 
 def triangle(entries: Array) -> Array:

@@ -42,7 +42,7 @@ class GroupIntegral(ABC):
 
     @abstractmethod
     def block_sums(self, block: GroupBlock, predictor: Predictor) -> tuple[Array, Array, Array]:
-        """Return each group's value and score, and the block's information.
+        """Return each group's value and score, and the information of all that they count for.
 
         Parameters are in the block's order: its columns, then the entries of the root.
         """
@@ -63,8 +63,8 @@ class GroupIntegral(ABC):
         for block in self.blocks:
             part, scores, curvature = self.block_sums(block, self.predictor(block, params))
             index = self.index(block)
-            value += part.sum()
-            score[index] += scores.sum(axis=0)
+            value += block.counts @ part
+            score[index] += block.counts @ scores
             information[np.ix_(index, index)] += curvature
         return Evaluation(value, score, information)
 
@@ -75,7 +75,7 @@ class GroupIntegral(ABC):
             local = spread[np.ix_(block.effects, block.effects)]
             part, gradients = self.block_correction(block, self.predictor(block, params), local)
             value += part
-            gradient[self.index(block)] += gradients.sum(axis=0)
+            gradient[self.index(block)] += block.counts @ gradients
         return value, gradient
 
     def group_scores(self, params: Array) -> Array:

@@ -33,8 +33,11 @@ class Laplace(GroupIntegral):
         mode, inverse = self.modes(block, predictor, 1e-7)
         self.mean[block.groups], self.covariance[block.groups] = mode, inverse
         at = self._at_mode(block, predictor)
-        hessian = np.tensordot(at.jacobian * at.second[:, None], at.jacobian, ([0, 2], [0, 2]))
-        hessian += np.tensordot(at.mixed, inverse @ at.mixed, ([0, 1], [0, 1]))
+        counts = block.counts[:, None, None]
+        hessian = np.tensordot(
+            at.jacobian * (counts * at.second[:, None]), at.jacobian, ([0, 2], [0, 2])
+        )
+        hessian += np.tensordot(counts * at.mixed, inverse @ at.mixed, ([0, 1], [0, 1]))
         return at.value, np.einsum("gpj,gj->gp", at.jacobian, at.first), -hessian
 
     def block_correction(
@@ -60,7 +63,7 @@ class Laplace(GroupIntegral):
         gradient[:, others.stop :] += np.einsum(
             "tgj,gtj,gj->gt", block.z[a], with_u[:, c], at.second
         )
-        return -log_determinants.sum() / 2, gradient
+        return -block.counts @ log_determinants / 2, gradient
 
     def _at_mode(self, block: GroupBlock, predictor: Predictor) -> _AtMode:
         u, (a, c) = self.mean[block.groups], self.pairs

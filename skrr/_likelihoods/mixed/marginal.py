@@ -14,7 +14,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skrr._likelihoods.binary import BinaryLikelihood
-from skrr._likelihoods.mixed.base import MixedLikelihood, Posterior
+from skrr._likelihoods.mixed.base import MixedLikelihood, Posterior, Rule
+from skrr._likelihoods.mixed.error import laplace_gap
 from skrr._likelihoods.mixed.groups import Factor, Groups, triangle
 from skrr._likelihoods.mixed.integral import GroupIntegral
 from skrr._likelihoods.mixed.laplace import Laplace
@@ -26,24 +27,27 @@ from skrr._typing import Array, Data
 class FactorsLikelihood(MixedLikelihood):
     """Any number of factors, nested or crossed."""
 
-    def __init__(self, fixed: BinaryLikelihood, factors: Sequence[Factor], n_points: int) -> None:
+    def __init__(self, fixed: BinaryLikelihood, factors: Sequence[Factor], rule: Rule) -> None:
         super().__init__(fixed, factors)
         self.groups = Groups(self.fixed_columns(), self.factors, fixed.data, fixed.weights)
-        self.dimension, self._patterns = len(self.factors[0].z), _patterns(self.groups)
+        self._patterns = _patterns(self.groups)
         spreads = np.sqrt(np.diag(fixed.features.gram))[fixed.layout.columns]
         self._scale = np.append(spreads, np.ones(len(self._order) - self.n_fixed))
         self._v = np.zeros(self.groups.n_effects)
         self._last: tuple[Array, Array] | None = None
         self.integral: GroupIntegral
-        self.use(n_points)
+        self.use(rule)
 
-    def use(self, n_points: int) -> None:
+    def use(self, rule: Rule) -> None:
         link, before = self.fixed.link, getattr(self, "integral", None)
-        self.n_points = n_points
+        self.rule, (n_points,) = rule, rule
         if n_points == 1:
             self.integral = Laplace(link, self.groups, 8000)
         else:
             self.integral = Quadrature(link, self.groups, n_points)
+        self.n_nodes = len(getattr(self.integral, "nodes", [0]))
+        if len(self._v) and n_points >= 5:
+            self.enough_gain = 1e-5
         if before is not None:
             self.integral.mean, self.integral.covariance = before.mean, before.covariance
 
@@ -53,7 +57,7 @@ class FactorsLikelihood(MixedLikelihood):
     def trial(self, params: Array, at_least: float) -> Evaluation:
         here = self._evaluate(params)
         # One or two nodes say too little of a posterior's shape for the analytic information.
-        if self.n_points < 3 and here.value >= at_least:
+        if self.rule[0] < 3 and here.value >= at_least:
             return self._differenced(params, here)
         return here
 
@@ -63,14 +67,25 @@ class FactorsLikelihood(MixedLikelihood):
         return self.evaluate(params)
 
     def unit_scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
-        yield slice(None), self.integral.group_scores(params).T
+        yield slice(None), self.integral.group_scores(params)[self.groups.twins].T
+
+    def laplace_gap(self, params: Array, n_points: int) -> float:
+        """Return what quadrature along each of the other factors' effects adds to the value."""
+        if not np.isfinite(self._evaluate(params).value):
+            return np.nan
+        (scale, curvatures), rule = self._at_mode, self.integral
+        assert isinstance(rule, Quadrature)
+        head = np.append(params[self._order][: rule.n_head], scale @ self._v)
+        return laplace_gap(rule, head, scale, self._v, curvatures, n_points)
 
     def _unit_posteriors(self) -> list[Posterior]:
         rule = self.integral
         result, first = [{"mean": rule.mean, "covariance": rule.covariance + rule.inflation}], 0
-        if isinstance(rule, Quadrature) and self.n_points >= 5:
+        if isinstance(rule, Quadrature) and self.rule[0] >= 5:
             result[0] |= {"centre": rule.centre, "scale": rule.scale}
             result[0] |= {"nodes": rule.nodes.copy(), "weights": rule.weights}
+        twins = self.groups.twins
+        result[0] = {k: part if k == "nodes" else part[twins] for k, part in result[0].items()}
         for factor in self.factors[1:]:
             slots = first + np.arange(factor.n_levels * len(factor.z)).reshape(-1, len(factor.z))
             covariance = self._inverse[slots[:, :, None], slots[:, None]]
@@ -83,7 +98,7 @@ class FactorsLikelihood(MixedLikelihood):
         value, score, _ = here
         rule = self.integral
         if isinstance(rule, Quadrature):
-            rule.frozen = self.n_points >= 3
+            rule.frozen = self.rule[0] >= 3
         if len(self._v):  # the first call left the mode one Newton step short
             value, score, _ = self._evaluate(params)
         steps = 1e-5 / np.where(self._scale > 0, self._scale, 1)
@@ -97,6 +112,7 @@ class FactorsLikelihood(MixedLikelihood):
         n_head, patterns = self.integral.n_head, self._patterns
         head, failed = params[:n_head], Evaluation(np.nan, params, np.eye(len(params)))
         if not patterns:
+            self.count_pass()
             value, score, information = self.integral.sums(head)
             extra, gradient = self.integral.correction(head, np.zeros((0, 0)))
             return Evaluation(value + extra, score + gradient, information)
@@ -120,6 +136,7 @@ class FactorsLikelihood(MixedLikelihood):
         information = moves.T @ information @ moves + across.T @ response
         score = moves.T @ score - across.T @ remainder
 
+        self._at_mode = scale, (np.triu(factor[0]) ** 2).sum(axis=0)
         self._inverse, spread = inverse, scale @ (scale @ inverse).T
         extra, gradient = self.integral.correction(np.append(head, scale @ v), spread)
         score += moves.T @ gradient + response.T @ (scale.T @ gradient[n_head:])
@@ -137,8 +154,9 @@ class FactorsLikelihood(MixedLikelihood):
         best, step, top = self._v, np.zeros_like(self._v), -np.inf
         if self._last is not None:
             best = best + np.clip(self._last[1] @ (params - self._last[0]), -1, 1)
-        for _ in range(50):
+        for _ in range(30):
             v = best + step
+            self.count_pass()
             here = self.integral.sums(np.append(params[:n_head], scale @ v))
             value = here.value - float(v @ v) / 2
             if not (value >= top - self.noise * abs(value) and np.isfinite(here.information).all()):

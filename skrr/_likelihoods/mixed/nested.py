@@ -1,7 +1,7 @@
-"""Quadrature at both levels, for groups within small outer groups, such as persons in households.
+"""Quadrature at both levels, for groups within outer groups, such as pupils in schools.
 
-Laplace's method needs many answers at each outer level. Here an outer level's intercept is put on
-nodes too. Given its node v it is a column, whose slope is the outer factor's root, so the groups'
+An outer level's intercept is put on nodes too.
+Given its node v it is a column, whose slope is the outer factor's root, so the groups'
 integrals serve unchanged. With E and Cov over the outer nodes, and N and H those integrals' score
 and Hessian::
 
@@ -9,14 +9,14 @@ and Hessian::
 """
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from skrr._likelihoods.binary import BinaryLikelihood
-from skrr._likelihoods.mixed.base import MixedLikelihood, Posterior
+from skrr._likelihoods.mixed.base import MixedLikelihood, Posterior, Rule
 from skrr._likelihoods.mixed.groups import Factor, Groups
 from skrr._likelihoods.mixed.quadrature import Quadrature
 from skrr._numerics.newton import Evaluation
@@ -34,37 +34,48 @@ def outer_levels(inner: Factor, outer: Factor) -> Array | None:
 class NestedLikelihood(MixedLikelihood):
     """Two nested factors, of which the outer has an intercept alone."""
 
-    def __init__(self, fixed: BinaryLikelihood, factors: Sequence[Factor], n_points: int) -> None:
+    enough_gain = 1e-5
+
+    def __init__(self, fixed: BinaryLikelihood, factors: Sequence[Factor], rule: Rule) -> None:
         super().__init__(fixed, factors)
         inner, outer = self.factors
         levels = outer_levels(inner, outer)
         assert levels is not None
-        self._outer, self.dimension = levels, len(inner.z) + 1
+        self._outer = levels
+        self._rules: list[Quadrature] = []
         # The last column holds the outer nodes, so its slope stands before the inner root.
         self._groups = Groups(
-            np.vstack([self.fixed_columns(), outer.z]), [inner], fixed.data, fixed.weights
+            np.vstack([self.fixed_columns(), outer.z]),
+            [inner],
+            fixed.data,
+            fixed.weights,
+            pool=False,
         )
         self._order = np.insert(self._order[:-1], self.n_fixed, self._order[-1])
         self._mean, self._sd = np.zeros(outer.n_levels), np.ones(outer.n_levels)
-        self.use(n_points)
+        self.use(rule)
 
-    def use(self, n_points: int) -> None:
-        nodes, self._log_weights = hermite_rule(n_points, 1)
-        self.n_points, self._nodes = n_points, nodes[:, 0]
-        rule = Quadrature(self.fixed.link, self._groups, n_points)
+    def use(self, rule: Rule) -> None:
+        nodes, self._log_weights = hermite_rule(rule[1], 1)
+        inner = Quadrature(self.fixed.link, self._groups, rule[0])
+        self.rule, self.n_nodes = rule, len(nodes) * len(inner.nodes)
         # Each outer node has its own posteriors, over the same blocks of data.
-        self._rules = [copy.deepcopy(rule, {id(rule.blocks): rule.blocks}) for _ in nodes]
+        before, self._rules = self._rules, []
+        for node in nodes[:, 0]:
+            self._rules.append(own := copy.deepcopy(inner, {id(inner.blocks): inner.blocks}))
+            if before:
+                nearest = before[np.abs(self._nodes - node).argmin()]
+                own.mean, own.covariance = nearest.mean.copy(), nearest.covariance.copy()
+        self._nodes: Array = nodes[:, 0]
         self._shares = np.tile(np.exp(self._log_weights), (len(self._mean), 1))
 
     def observed(self, params: Array) -> Evaluation:
         self.evaluate(params)  # E[H] takes its weights from the evaluation before
         return self.evaluate(params)
 
-    def unit_scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
-        raise NotImplementedError("Robust errors are refused for several factors.")
-
     def _marginal(self, params: Array) -> Evaluation:
-        for _ in range(8):
+        for _ in range(12):
+            self.count_pass()
             self._v = self._mean[:, None] + self._sd[:, None] * self._nodes
             logs, scores, information = self._at_nodes(params)
             logs += (
@@ -103,8 +114,9 @@ class NestedLikelihood(MixedLikelihood):
                 values, parts, curvature = rule.block_sums(
                     block, rule.predictor(block, params), self._shares[levels, k]
                 )
-                np.add.at(logs[:, k], levels, values)
-                np.add.at(scores[:, k], levels, parts)
+                logs[:, k] += np.bincount(levels, values, len(logs))
+                for j, part in enumerate(parts.T):
+                    scores[:, k, j] += np.bincount(levels, part, len(logs))
                 information += curvature
         return logs, scores, information
 

@@ -54,7 +54,7 @@ class Quadrature(GroupIntegral):
         posterior, columns = self._adapt(block, predictor), predictor.columns
         weighted = block.weights * posterior.score
         scores, deviations = self._node_scores(block, columns, posterior, weighted)
-        weights = (posterior.weights * shares).T
+        weights = (posterior.weights * (shares * block.counts)).T
         root = (deviations * np.sqrt(weights)[:, :, None]).reshape(-1, scores.shape[1])
 
         # E[h], E[h u] and E[h u u'] of each row, with h minus its second derivative.
@@ -78,7 +78,7 @@ class Quadrature(GroupIntegral):
         self, block: GroupBlock, predictor: Predictor, spread: Array
     ) -> tuple[float, Array]:
         # With D the deviation of N in b, the trace is E[Q], Q = sum_j h_j w_j' S w_j + D' S D.
-        posterior, columns = self._posterior(block, predictor), predictor.columns
+        posterior, columns = self.posterior(block, predictor), predictor.columns
         weighted, w = block.weights * posterior.score, columns[self.n_fixed :]
         second = weighted * (posterior.slope - posterior.score)
         third = block.third_derivatives(self.link, *posterior[3:])
@@ -106,7 +106,8 @@ class Quadrature(GroupIntegral):
         means = posterior.weights.T[:, None] @ scores
         return means[:, 0], scores - means
 
-    def _posterior(self, block: GroupBlock, predictor: Predictor) -> _Posterior:
+    def posterior(self, block: GroupBlock, predictor: Predictor) -> _Posterior:
+        """Evaluate a block at its nodes, where they are."""
         scale = self.scale[block.groups]
         u = self.centre[block.groups] + np.einsum("gab,kb->kga", scale, self.nodes)
         eta = predictor.base + np.einsum("kgq,gqj->kgj", u, predictor.loadings)
@@ -122,7 +123,7 @@ class Quadrature(GroupIntegral):
         """Place the nodes by the last moments, and again until the posterior is where they are."""
         groups = block.groups
         if self.frozen:
-            return self._posterior(block, predictor)
+            return self.posterior(block, predictor)
         lost = np.full(len(groups), not self._follows_moments)
         for attempt in range(6):
             if lost.any():  # the nodes missed these posteriors, and only their modes can find them
@@ -133,7 +134,7 @@ class Quadrature(GroupIntegral):
                 self.covariance[groups[lost]] = matrix_power(inverse[lost], 1, 0, 2)
             self.centre[groups] = self.mean[groups]
             self.scale[groups] = scale = matrix_power(self.covariance[groups], 0.5, 1e-12, 25)
-            posterior = self._posterior(block, predictor)
+            posterior = self.posterior(block, predictor)
             self.weights[groups] = weights = posterior.weights.T
             if not self._follows_moments:
                 break

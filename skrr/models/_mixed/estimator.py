@@ -8,28 +8,17 @@ import numpy as np
 from skrr._checks import check_choice, check_count, check_flag
 from skrr._fitting.estimate import estimate
 from skrr._fitting.problem import Problem
-from skrr._fitting.record import Fit, Method
+from skrr._fitting.record import Fit
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
-from skrr._likelihoods.mixed.base import MixedLikelihood, Posterior
-from skrr._likelihoods.mixed.groups import Factor, triangle
-from skrr._likelihoods.mixed.nested import outer_levels
 from skrr._numerics.links import get_link
 from skrr._typing import Array, Columns, Data
-from skrr._warnings import ApproximationWarning
 from skrr.designs import Design
 from skrr.models._answers import AnswerModel
-from skrr.models._mixed.effects import Mixture, effects_table, find_levels, in_raw_units
+from skrr.models._mixed.effects import Mixture, effects_table, find_levels
 from skrr.models._mixed.factors import read_factors
-from skrr.models._mixed.solving import (
-    mixed_problem,
-    nests_by_quadrature,
-    points_to_try,
-    solve_as_asked,
-    solve_to_accuracy,
-    tidy_roots,
-    typical_size,
-)
+from skrr.models._mixed.fitting import fit_effects
+from skrr.models._mixed.integrals import mixed_problem
 from skrr.models._parametric import ParametricModel
 from skrr.models._yes_no.logistic import binary_problem
 
@@ -160,78 +149,38 @@ class RRMixedLogisticRegression(AnswerModel, ParametricModel):
 
     def _estimate(self, survey: Survey) -> Fit:
         self._check_options(survey)
-        problem, factors, labels = self._build(survey)
+        problem = self._fixed_problem(survey)
+        factors, random, labels = read_factors(survey, self.random_slopes, len(problem.spread))
         method = self._method(survey, "observed", link=self.link)
         if factors:
-            fit, self._posteriors = self._fit_effects(problem, survey, method, factors)
+            fit, self._posteriors = fit_effects(
+                problem, survey, method, factors, random, self.n_points
+            )
         else:
             fit, self._posteriors = estimate(problem, survey, method), []
             fit = fit.noted("No groups were given, so the model has no random effects.")
-        random = fit.parameters.random
         self.random_covariances_ = {factor.name: factor.covariance(fit.linear) for factor in random}
         self.random_effects_ = {
             factor.name: effects_table(posterior, factor.name, levels, factor.effects)
             for factor, posterior, levels in zip(random, self._posteriors, labels, strict=True)
         }
-        self.n_points_ = fit.method.n_points
+        self.n_points_ = next(iter(fit.method.rule), 0)
         self.intercept_, self.coef_ = self._towards_last_class(fit)
         return fit
 
-    def _fit_effects(
-        self, problem: Problem, survey: Survey, method: Method, factors: list[Factor]
-    ) -> tuple[Fit, list[Posterior]]:
-        likelihood, random = problem.likelihood, problem.parameters.random
-        assert isinstance(likelihood, MixedLikelihood)
-        is_nested = nests_by_quadrature(factors, survey.weights, self.n_points)
-        by_group = _with_group_clusters(survey, factors[0])
-        error = 0.0
-        if self.n_points is None:
-            maximum, is_settled = solve_to_accuracy(
-                problem, points_to_try(None, factors, is_nested)
-            )
-        else:
-            maximum, is_settled, error = solve_as_asked(problem)
-        maximum = tidy_roots(maximum, random)
-        at_edge = problem.parameters.in_part("random")
-        at_edge &= problem.parameters.report(maximum.params)[0] == 0
-        method = replace(method, n_points=likelihood.n_points, fixed_rule=self.n_points is not None)
-        fit = _note_boundaries(estimate(problem, by_group, method, maximum, at_edge=at_edge))
-        if not is_nested:
-            fit = _note_thin_levels(fit, factors, survey.weights)
-        if not is_settled and self.n_points is not None:
-            fit = fit.noted(
-                f"n_points={self.n_points} is too few for these data: more points would move the "
-                "estimates by over a standard error. Leave n_points at its default.",
-                ApproximationWarning,
-            )
-        elif not is_settled and maximum.converged:
-            fit = fit.noted(
-                f"The fit was still moving at {method.n_points} quadrature points, the most that "
-                "are tried. The groups' effects may be too large to estimate.",
-                ApproximationWarning,
-            )
-        counts = [f"{f.name} ({rows.n_levels:,})" for f, rows in zip(random, factors, strict=True)]
-        facts = {"Groups": ", ".join(counts), "Quadrature points": f"{method.n_points}"}
-        roots = [factor.root(fit.linear) for factor in random]
-        return replace(fit, facts=facts, integration_error=error), in_raw_units(
-            likelihood.posteriors(), roots
+    def _problem(self, survey: Survey) -> Problem:
+        problem, method = self._fixed_problem(survey), self._fit.method
+        factors, random, _ = read_factors(survey, self.random_slopes, len(problem.spread))
+        if not factors:
+            return problem
+        start = np.linalg.solve(problem.uncentering, self._fit.linear[: len(problem.spread)])
+        return mixed_problem(
+            replace(problem, starts=[start]), factors, random, method.integral, method.rule
         )
 
-    def _problem(self, survey: Survey) -> Problem:
-        return self._build(survey, self.n_points_)[0]
-
-    def _build(
-        self, survey: Survey, n_points: int = 0
-    ) -> tuple[Problem, list[Factor], list[Array]]:
-        """Return the problem with some rule, by default the first, and its factors and labels."""
+    def _fixed_problem(self, survey: Survey) -> Problem:
         problem = binary_problem(survey, get_link(self.link), self.fit_intercept)
-        factors, random, labels = read_factors(survey, self.random_slopes, len(problem.spread))
-        if factors:
-            is_nested = nests_by_quadrature(factors, survey.weights, self.n_points)
-            n_points = n_points or points_to_try(self.n_points, factors, is_nested)[0]
-            problem = mixed_problem(problem, factors, random, n_points, is_nested)
-        remedy = "Drop or merge those columns, or use fewer random effects."
-        return replace(problem, remedy=remedy), factors, labels
+        return replace(problem, remedy="Drop or merge those columns, or use fewer random effects.")
 
     def _truth_proba(
         self, table: Table, linear: Array | None = None, effects: str = "posterior"
@@ -262,46 +211,3 @@ class RRMixedLogisticRegression(AnswerModel, ParametricModel):
 
     def _facts(self) -> dict[str, str]:
         return self._outcome_facts() | {"Link": self.link}
-
-
-def _note_boundaries(fit: Fit) -> Fit:
-    for factor in fit.parameters.random:
-        root = triangle(fit.linear[factor.positions])
-        if not root.any():
-            if not factor.slopes:
-                (j,) = factor.positions.tolist()
-                fit = replace(fit, edge_errors=fit.edge_errors | {j: fit.linear_covariance[j, j]})
-            fit = fit.noted(
-                f"The variance of {factor.name} is zero, the edge of its range, where it has no "
-                "standard error. Its interval is rough: use profile_intervals."
-            )
-        elif not np.diag(root).all():
-            fit = fit.noted(
-                f"The covariance of {factor.name} is singular, the edge of its range: a variance "
-                "is zero, or effects are perfectly correlated. Its standard errors are rough."
-            )
-    return fit
-
-
-def _note_thin_levels(fit: Fit, factors: list[Factor], weights: Array) -> Fit:
-    main = max(factors, key=lambda factor: factor.n_levels)
-    for factor, rows in zip(fit.parameters.random, factors, strict=True):
-        size = typical_size(rows, weights)
-        if rows is not main and size < 20 and fit.linear[factor.positions].any():
-            fit = fit.noted(
-                f"The levels of {factor.name} have about {size:g} answers each, too few for "
-                "Laplace's method, by which all but the largest factor are integrated. Its "
-                "variance is likely too small.",
-                ApproximationWarning,
-            )
-    return fit
-
-
-def _with_group_clusters(survey: Survey, factor: Factor) -> Survey:
-    """Return the survey with a cluster for each group, the unit of the scores, not for each row."""
-    if survey.clusters is None:
-        return survey
-    clusters = outer_levels(factor, Factor(survey.clusters, factor.z))
-    if clusters is None:
-        raise ValueError("clusters must hold whole groups, but a group lies in several clusters.")
-    return replace(survey, clusters=clusters)

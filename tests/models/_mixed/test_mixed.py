@@ -364,9 +364,13 @@ def test_small_nested_groups_against_a_grid():
     assert_allclose(model.predict_proba(X[::10])[:, 1], (first * yes).sum(axis=(1, 2)), atol=0.02)
 
 
-def test_thin_crossed_levels_warn():
-    with pytest.warns(ApproximationWarning, match="levels of item have about 12 answers"):
-        RRMixedLogisticRegression(groups=["person", "item"]).fit(*panel(12, 12, item_sd=1.5))
+def test_laplace_warns_by_its_measured_error():
+    model = RRMixedLogisticRegression(
+        Crosswise(0.1), groups=["person", "item"], random_slopes={"item": "x"}
+    )
+    with pytest.warns(ApproximationWarning, match=r"levels of item .* about \d+% too small"):
+        model.fit(*panel(12, 12, Crosswise(0.1), item_sd=1.5))
+    model.fit(*panel(150, 12, Crosswise(0.1), item_sd=0.7))
 
 
 def test_large_variance_is_not_taken_for_a_runaway():
