@@ -82,8 +82,8 @@ class Fit:
     integration_error: float = 0.0
     #: What was added to it for the error of Laplace's method.
     laplace_gap: float = 0.0
-    #: A sum over the rows of a mixed fit, whatever their weights, by which they are recognised.
-    row_digest: float = np.nan
+    #: A sum by which a mixed fit knows its rows; then the same with those of no weight, if any.
+    row_digests: tuple[float, ...] = ()
 
     @property
     def standard_errors(self) -> Array:

@@ -13,6 +13,7 @@ from skrr._inputs.columns import (
     column,
     column_names,
     find_columns,
+    has_names,
     take_columns,
     take_rows,
 )
@@ -97,9 +98,12 @@ def read_table(
     """Check X and split it.
 
     A design of None is to be read from X's design columns. With `raw`, the features are left as
-    they are, for another estimator to check.
+    they are, for another estimator to check. After a fit, group labels may be missing: whatever
+    uses them checks that.
     """
     X = as_table(X)
+    if groups is not None and not reset:
+        X = _with_blank_groups(X, getattr(estimator, "feature_names_in_", None), groups)
     validate_data(estimator, X, reset=reset, skip_check_array=True)
     known = getattr(estimator, "feature_names_in_", None)
     names = column_names(X) if known is None else known.tolist()
@@ -118,6 +122,17 @@ def read_table(
     from_columns = [read_design_columns(X, columns, names) for columns in sets]
     values = take_columns(X, positions) if raw else numeric_columns(X, positions, names)
     rows = tuple(from_columns.pop(0) if d is None else OneDesign(d, n_classes) for d in designs)
-    cells = {names[j]: column(X, j) for j in group_positions}
-    labels = {name: as_vector(f"The group column {name!r}", cells[name]) for name in cells}
+    labels = {names[j]: column(X, j) for j in group_positions}
+    for name in labels if reset else ():
+        as_vector(f"The group column {name!r}", labels[name])
     return Table(values, names, positions, rows, labels)
+
+
+def _with_blank_groups(X: Data, known: Array | None, groups: Columns) -> Data:
+    """Put back, as missing values, the group columns that a table with names leaves out."""
+    if known is None or not has_names(X):
+        return X
+    names = known.tolist()
+    absent = [names[j] for j in find_columns("groups", groups, names) if names[j] not in X.columns]
+    is_rest = list(X.columns) == [name for name in names if name not in absent]
+    return X.reindex(columns=names) if absent and is_rest else X

@@ -83,8 +83,7 @@ class ParametricModel(BaseEstimator, ABC):
         self
             The fitted estimator.
         """
-        survey = self._prepare(X, y, sample_weight, clusters)
-        return self._keep(self._estimate(survey))
+        return self._learn(X, y, sample_weight, clusters)
 
     def conf_int(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return Wald intervals.
@@ -131,15 +130,13 @@ class ParametricModel(BaseEstimator, ABC):
         tags.input_tags.sparse = True
         return tags
 
-    def _prepare(
-        self, X: Data, y: Data, sample_weight: Data, clusters: Data, **more: Any
-    ) -> Survey:
-        """Start a fit: forget the last one, and read the data that has weight."""
+    def _learn(self, X: Data, y: Data, sample_weight: Data, clusters: Data, **more: Any) -> Self:
+        """Forget the last fit, read the data, and fit the rows that have weight."""
         for name in ("_fit", "params_"):  # a fit that fails must not pass for the one before
             self.__dict__.pop(name, None)
         check_choice("covariance", self.covariance, (None, "expected", "observed", "robust"))
         survey = self._read(X, y, sample_weight, reset=True, **more)
-        return survey.weighted(self.weight_type, clusters)
+        return self._keep(self._estimate(survey.weighted(self.weight_type, clusters)), survey)
 
     def _method(self, survey: Survey, information: str = "", **how: Any) -> Method:
         """Settle the covariance. The information is the expected one unless a model says not."""
@@ -152,7 +149,7 @@ class ParametricModel(BaseEstimator, ABC):
         robust = how.pop("robust", False) or self.covariance == "robust" or not is_simple
         return Method(weight_type=self.weight_type, information=information, robust=robust, **how)
 
-    def _keep(self, fit: Fit) -> Self:
+    def _keep(self, fit: Fit, given: Survey) -> Self:
         """End a fit: keep its record, and set the attributes that all models have."""
         self._fit = replace(fit, facts=self._facts() | fit.facts)
         self.params_, self.param_names_ = fit.params, np.array(fit.parameters.names, dtype=object)

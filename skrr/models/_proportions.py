@@ -53,8 +53,7 @@ class ProportionsModel(ParametricModel):
         self
             The fitted estimator.
         """
-        survey = self._prepare(X, y, sample_weight, clusters, trials=trials)
-        return self._keep(self._estimate(survey))
+        return self._learn(X, y, sample_weight, clusters, trials=trials)
 
     def score(self, X: Data, y: Data, sample_weight: Data = None, trials: Data = None) -> float:
         """Return the mean log-likelihood of one trial, summed over the outcomes.

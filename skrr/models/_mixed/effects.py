@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skrr._checks import n_rows
 from skrr._likelihoods.mixed.base import Posterior
 from skrr._numerics.blocks import row_blocks
 from skrr._numerics.links import Link
@@ -38,6 +39,11 @@ def effects_table(
 
 def find_levels(known: pd.Index, labels: Array) -> Array:
     """Return each label's position among the known levels, or -1 for a new group."""
+    if missing := pd.isna(labels).sum():
+        raise ValueError(
+            f"The group column {known.name!r} is absent, or has missing values (NaN, None or NA) "
+            f'in {n_rows(missing)}. Fill it, or use effects="population", which needs no groups.'
+        )
     levels = known.get_indexer(labels)
     if (levels < 0).all() and isinstance(known[0], str) != isinstance(labels[0], str):
         spelt = {str(label).removesuffix(".0") for label in pd.unique(labels)}
@@ -78,9 +84,13 @@ class Mixture:
         rows = (levels >= 0) & (posterior["outer"][levels] == outer)
         self.variance[rows] += 2 * (z[rows] * posterior["with_outer"][levels[rows]]).sum(axis=1)
 
-    def average(self, link: Link) -> Array:
-        """Return the means of 1 - F and of F, shape (2, n)."""
+    def average(self, link: Link, likelihood: Array | None = None) -> Array:
+        """Return the means of 1 - F and of F, shape (2, n), or of their updates by answers."""
         sd, result = np.sqrt(np.maximum(self.variance, 0)), np.empty((2, len(self.eta)))
+
+        def given(*index: Any) -> Array | None:
+            return None if likelihood is None else likelihood[:, *index]
+
         plain = np.ones(len(sd), dtype=bool)
         if self._nodes is not None:
             rows, z, levels, posterior = self._nodes
@@ -90,14 +100,14 @@ class Mixture:
                 centre = self.eta[own] + (z[part] * posterior["centre"][level]).sum(axis=1)
                 loadings = np.einsum("na,nab->nb", z[part], posterior["scale"][level])
                 offsets = loadings @ posterior["nodes"].T
-                at_nodes = _smooth(link, centre[:, None] + offsets, sd[own, None])
+                at_nodes = _smooth(link, centre[:, None] + offsets, sd[own, None], given(own, None))
                 result[:, own] = (at_nodes * posterior["weights"][level]).sum(axis=2)
-        result[:, plain] = _smooth(link, self.eta[plain], sd[plain])
+        result[:, plain] = _smooth(link, self.eta[plain], sd[plain], given(plain))
         return result / result.sum(axis=0)
 
 
-def _smooth(link: Link, eta: Array, sd: Array) -> Array:
-    """Average 1 - F and F over normal noise."""
+def _smooth(link: Link, eta: Array, sd: Array, likelihood: Array | None) -> Array:
+    """Average 1 - F and F over normal noise, each time updated by an answer if there is one."""
     largest = float(sd.max(initial=0))
     if 0 < largest < 0.3:  # a link is nearly a polynomial over so short a stretch
         nodes, logs = hermite_rule(7, 1)
@@ -107,6 +117,9 @@ def _smooth(link: Link, eta: Array, sd: Array) -> Array:
     total = np.zeros((2, *eta.shape))
     for node, weight in zip(*rule, strict=True):
         cdf, sf, _ = link.evaluate(eta + node * sd)
+        if likelihood is not None:
+            no, yes = likelihood[0] * (sf + 1e-200), likelihood[1] * (cdf + 1e-200)
+            sf, cdf = no / (no + yes), yes / (no + yes)
         total[0] += weight * sf
         total[1] += weight * cdf
     return total

@@ -1,7 +1,7 @@
 """Regression of a yes/no truth with random effects."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from skrr.models._mixed.effects import Mixture, effects_table, find_levels
 from skrr.models._mixed.factors import read_factors
 from skrr.models._mixed.fitting import fit_effects
 from skrr.models._mixed.integrals import mixed_problem
+from skrr.models._mixed.own_rows import fitted_rows, row_digest
 from skrr.models._parametric import ParametricModel
 from skrr.models._yes_no.logistic import binary_problem
 
@@ -120,6 +121,7 @@ class RRMixedLogisticRegression(AnswerModel, ParametricModel):
             ``"posterior"`` averages over a known group's posterior, and ``"conditional"`` takes
             its mean effect; both average over the population for a group not seen in `fit`.
             ``"population"`` does that for all rows, and ``"zero"`` sets all effects to zero.
+            These two need no group labels, and a DataFrame may leave out their columns.
 
         Returns
         -------
@@ -127,6 +129,33 @@ class RRMixedLogisticRegression(AnswerModel, ParametricModel):
             Columns follow ``classes_``.
         """
         return self._by_class(self._truth_proba(self._fitted_table(X), effects=effects))
+
+    def predict_posterior_proba(self, X: Data, y: Data, *, fitted: Data = None) -> Array:
+        """Return the probability of each truth, given the row's answer and its groups' answers.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+        y : array-like of shape (n,)
+            The answers.
+        fitted : bool or array-like of shape (n,), optional
+            Which rows were in the fit, so that their answers do not count a second time. By
+            default all, if X and y are the data of the fit in any order, and otherwise none.
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+            Columns follow ``classes_``.
+        """
+        result = super().predict_posterior_proba(X, y)
+        survey = self._read(X, y, None)
+        rows = np.flatnonzero(fitted_rows(fitted, self._fit, survey, self._levels(survey.table)))
+        if len(rows):
+            own = survey.take(rows)
+            mixture = self._mixture(own.table, self._fit.linear, "posterior")
+            result[rows] = self._by_class(mixture.average(get_link(self.link), own.likelihood))
+        return result
 
     def _check_options(self, survey: Survey) -> None:
         check_flag("fit_intercept", self.fit_intercept)
@@ -168,6 +197,11 @@ class RRMixedLogisticRegression(AnswerModel, ParametricModel):
         self.intercept_, self.coef_ = self._towards_last_class(fit)
         return fit
 
+    def _keep(self, fit: Fit, given: Survey) -> Self:
+        tables = [given] if given.weights.all() else [given.counted(), given]
+        digests = tuple(row_digest(fit, rows, self._levels(rows.table)) for rows in tables)
+        return super()._keep(replace(fit, row_digests=digests), given)
+
     def _problem(self, survey: Survey) -> Problem:
         problem, method = self._fixed_problem(survey), self._fit.method
         factors, random, _ = read_factors(survey, self.random_slopes, len(problem.spread))
@@ -186,22 +220,29 @@ class RRMixedLogisticRegression(AnswerModel, ParametricModel):
         self, table: Table, linear: Array | None = None, effects: str = "posterior"
     ) -> Array:
         check_choice("effects", effects, ("posterior", "conditional", "population", "zero"))
-        linear = self._fit.linear if linear is None else linear
+        mixture = self._mixture(table, self._fit.linear if linear is None else linear, effects)
+        return mixture.average(get_link(self.link))
+
+    def _levels(self, table: Table) -> list[Array]:
+        """Return each row's position among each factor's levels, or -1 in a new group."""
+        known = self.random_effects_
+        return [find_levels(known[name].index, table.groups[name]) for name in known]
+
+    def _mixture(self, table: Table, linear: Array, effects: str) -> Mixture:
         mixture = Mixture(self._fit.predictors(table, linear)[0])
-        levels = [
-            find_levels(known.index, table.groups[name])
-            for name, known in self.random_effects_.items()
-        ]
-        factors = zip(self._fit.parameters.random, self._posteriors, strict=True)
-        for f, (factor, posterior) in enumerate(factors if effects != "zero" else ()):
-            z = table.with_intercept(factor.slopes).T
-            is_known = (levels[f] >= 0) & (effects != "population")
+        random = self._fit.parameters.random
+        if effects == "zero":
+            return mixture
+        unknown = [np.full(len(table), -1)] * len(random)
+        levels = unknown if effects == "population" else self._levels(table)
+        for f, (factor, posterior) in enumerate(zip(random, self._posteriors, strict=True)):
+            z, is_known = table.with_intercept(factor.slopes).T, levels[f] >= 0
             mixture.add_population(~is_known, z[~is_known], factor.covariance(linear))
             add = mixture.add_posterior if effects == "posterior" else mixture.add_mean
             add(np.flatnonzero(is_known), z[is_known], levels[f][is_known], posterior)
             if effects == "posterior" and "outer" in posterior:
                 mixture.add_nesting(z, levels[f], levels[1 - f], posterior)
-        return mixture.average(get_link(self.link))
+        return mixture
 
     def _reported_proba(self, table: Table, linear: Array | None = None) -> dict[Any, Array]:
         return {self._categories.tolist()[1]: self._truth_proba(table, linear, "population")[1]}
