@@ -19,6 +19,8 @@ class Survey:
     weights: Array
     clusters: Array | None = None
     trials: Array | None = None
+    #: Where proportions were split into their yeses and noes, the row of X that each came from.
+    source: Array | None = None
 
     @cached_property
     def likelihood(self) -> Array:
@@ -39,6 +41,9 @@ class Survey:
     @property
     def is_weighted(self) -> bool:
         """Whether weights or trials make some rows count more than others."""
+        if self.source is not None:
+            totals = np.bincount(self.source, self.weights)[self.source]
+            return not np.allclose(totals, totals[0], rtol=1e-12, atol=0)
         return bool(np.ptp(self.weights) or (self.trials is not None and np.ptp(self.trials)))
 
     @property
@@ -65,15 +70,17 @@ class Survey:
 
     def weighted(self, weight_type: str, clusters: Data = None) -> "Survey":
         """Return the rows as a fit takes them: with weight, on its scale, and in clusters."""
-        codes = read_clusters(clusters, self.weights)
+        if self.source is None:
+            codes = read_clusters(clusters, self.weights)
+        elif (codes := read_clusters(clusters, np.bincount(self.source, self.weights))) is not None:
+            codes = codes[self.source]
         weights = scale_weights(self.weights, weight_type)
-        return Survey(self.table, self.answers, weights, codes, self.trials).counted()
+        return Survey(self.table, self.answers, weights, codes, self.trials, self.source).counted()
 
     def take(self, rows: Array) -> "Survey":
         """Return some rows."""
-        clusters, trials = (None if a is None else a[rows] for a in (self.clusters, self.trials))
-        table = self.table.take(rows)
-        return Survey(table, self.answers[rows], self.weights[rows], clusters, trials)
+        more = (None if a is None else a[rows] for a in (self.clusters, self.trials, self.source))
+        return Survey(self.table.take(rows), self.answers[rows], self.weights[rows], *more)
 
     def counted(self) -> "Survey":
         """Return the rows that have weight: a row of weight zero is one that is not there."""

@@ -56,6 +56,7 @@ def goodness_of_fit(
     sample_weight: Data = None,
     n_groups: int = 10,
     ties: str = "keep",
+    trials: Data = None,
 ) -> GoodnessOfFit:
     """Test whether the answers could have come from the fitted model.
 
@@ -78,6 +79,8 @@ def goodness_of_fit(
     ties : {"keep", "order"}, default="keep"
         ``"keep"`` leaves equal fitted values in one group, so there may be fewer groups.
         ``"order"`` splits them in the order of the rows, which then affects the result.
+    trials : array-like of shape (n,), optional
+        The trials that it was fitted with, if `y` holds proportions.
 
     Returns
     -------
@@ -86,7 +89,7 @@ def goodness_of_fit(
     """
     check_count("n_groups", n_groups, least=3)
     check_choice("ties", ties, ("keep", "order"))
-    model, survey = read_answers(model, X, y, sample_weight, "goodness_of_fit")
+    model, survey = read_answers(model, X, y, sample_weight, "goodness_of_fit", trials)
     require_independent_rows(model.fit, "A chi-square test of fit")
     if survey.table.groups:
         raise ValueError(
@@ -130,6 +133,7 @@ def residuals(
     by: str = "row",
     effects: str | None = None,
     sample_weight: Data = None,
+    trials: Data = None,
 ) -> pd.Series:
     """Return the differences between the answers and what the model expects.
 
@@ -154,27 +158,39 @@ def residuals(
         ``"zero"``.
     sample_weight : array-like of shape (n,), optional
         Frequencies. A row counts as that many identical answers.
+    trials : array-like of shape (n,), optional
+        The number of answers behind each proportion, if `y` holds proportions.
 
     Returns
     -------
     Series
         Indexed like the rows of X; a pattern has the index of its first row.
     """
-    return residual_table(model, X, y, kind, by, effects, sample_weight)["residual"]
+    return residual_table(model, X, y, kind, by, effects, sample_weight, trials)["residual"]
 
 
 def residual_table(
-    model: Any, X: Data, y: Data, kind: str, by: str, effects: str | None, sample_weight: Data
+    model: Any,
+    X: Data,
+    y: Data,
+    kind: str,
+    by: str,
+    effects: str | None,
+    sample_weight: Data,
+    trials: Data = None,
 ) -> pd.DataFrame:
     """Return the residuals beside the observed and expected answers."""
     check_choice("kind", kind, ("pearson", "response", "deviance"))
     check_choice("by", by, ("row", "pattern"))
-    model, survey = read_one_outcome(model, X, y, sample_weight, "residuals")
-    index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(survey.table))
+    model, survey = read_one_outcome(model, X, y, sample_weight, "residuals", trials)
+    source = np.arange(len(survey.table)) if survey.source is None else survey.source
+    index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(source[-1] + 1)
     counts: Counts = row_counts(model, survey, effects)
     if by == "pattern":
         codes, firsts = patterns(survey)
-        counts, index = counts.pooled(codes), index[firsts]
+        counts, index = counts.pooled(codes), index[source[firsts]]
+    elif trials is not None:
+        counts = counts.pooled(source)
     with np.errstate(invalid="ignore"):  # rows of no weight have no mean, and no residual
         table = counts.table(index)
     difference = table["observed"] - table["expected"]
@@ -186,10 +202,10 @@ def residual_table(
 
 
 def read_one_outcome(
-    model: Any, X: Data, y: Data, sample_weight: Data, what: str
+    model: Any, X: Data, y: Data, sample_weight: Data, what: str, trials: Data = None
 ) -> tuple[Model, Survey]:
     """Read data whose coded answers have a meaningful mean."""
-    model, survey = read_answers(model, X, y, sample_weight, what)
+    model, survey = read_answers(model, X, y, sample_weight, what, trials)
     if survey.answers.ndim > 1:
         raise ValueError(f"{what} is defined for one outcome. For two, use goodness_of_fit.")
     return model, survey

@@ -49,7 +49,7 @@ class Counts(NamedTuple):
 
 
 def read_answers(
-    model: Any, X: Data, y: Data, sample_weight: Data, what: str
+    model: Any, X: Data, y: Data, sample_weight: Data, what: str, trials: Data = None
 ) -> tuple[Model, Survey]:
     """Return the model and the data, which must have discrete answers."""
     model, X = fitted(model, X)
@@ -58,7 +58,7 @@ def read_answers(
             f"{what} works on single answers. See the estimator's own pearson_ and deviance_, or "
             "residual_chi2_."
         )
-    survey = model.read(X, y, sample_weight, None)
+    survey = model.read(X, y, sample_weight, trials)
     for design in survey.table.designs:
         design.require_discrete(what)
     return model, survey

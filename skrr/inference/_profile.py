@@ -53,7 +53,7 @@ def profile_intervals(
     sample_weight : array-like of shape (n,), optional
         The weights that it was fitted with.
     trials : array-like of shape (n,), optional
-        The trials that a :class:`~skrr.GroupedLogit` was fitted with.
+        The trials that it was fitted with, if `y` holds proportions.
 
     Returns
     -------

@@ -1,6 +1,7 @@
 """What estimators of a hidden truth share: reading labels, predictions and the score."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -134,10 +135,7 @@ class AnswerModel(ClassifierMixin, DesignParameters):
             Higher is better.
         """
         check_is_fitted(self)
-        survey = self._read(X, y, sample_weight).counted()
-        with np.errstate(divide="ignore"):
-            values = np.logaddexp.reduce(self._log_joint(survey), axis=0)
-        return float(np.average(values, weights=survey.weights))
+        return mean_log_likelihood(self._log_joint, self._read(X, y, sample_weight))
 
     def __skrr_target__(self) -> Target:
         return Target("answers", getattr(self, "_categories", None))
@@ -212,6 +210,14 @@ class AnswerModel(ClassifierMixin, DesignParameters):
             "Design": describe_design(self.design),
             "Modelled": f"P(truth = {listing(self._categories[1:])})",
         }
+
+
+def mean_log_likelihood(log_joint: Callable[[Survey], Array], survey: Survey) -> float:
+    """Average the log-likelihood of the answers, given their joint one with each truth."""
+    survey = survey.counted()
+    with np.errstate(divide="ignore"):
+        values = np.logaddexp.reduce(log_joint(survey), axis=0)
+    return float(np.average(values, weights=survey.weights))
 
 
 def rough_shares(likelihood: Array, weights: Array) -> Array:

@@ -14,17 +14,16 @@ from skrr._inputs.tables import Table
 from skrr._numerics.links import get_link
 from skrr._typing import Array, Columns, Data
 from skrr.designs import Design
-from skrr.models._answers import AnswerModel
 from skrr.models._mixed.effects import Mixture, effects_table, find_levels
 from skrr.models._mixed.factors import read_factors
 from skrr.models._mixed.fitting import fit_effects
 from skrr.models._mixed.integrals import mixed_problem
 from skrr.models._mixed.own_rows import fitted_rows, row_digest
-from skrr.models._parametric import ParametricModel
+from skrr.models._trials import TrialsModel
 from skrr.models._yes_no.logistic import binary_problem
 
 
-class RRMixedLogisticRegression(AnswerModel, ParametricModel):
+class RRMixedLogisticRegression(TrialsModel):
     """Binary regression for randomized answers, with normal random effects.
 
     ``P(truth = yes | effects) = F(intercept + x coef + the effects of the row's groups)``, fitted

@@ -29,8 +29,8 @@ from skrr._numerics.newton import Maximum, climb
 from skrr._typing import Array, Columns, Data
 from skrr._warnings import IdentificationWarning, warn
 from skrr.designs import Design
-from skrr.models._answers import AnswerModel, rough_shares
-from skrr.models._parametric import ParametricModel
+from skrr.models._answers import rough_shares
+from skrr.models._trials import TrialsModel
 
 _IDENTIFYING_DESIGNS = {
     "self-protective": "two arms with different chances, such as Warner(0.8) and Warner(0.2)",
@@ -42,7 +42,7 @@ _IDENTIFYING_DESIGNS = {
 }
 
 
-class RRCompositeRegression(AnswerModel, ParametricModel):
+class RRCompositeRegression(TrialsModel):
     """Binary regression in which some respondents depart from the design.
 
     With ``pi`` the chance of a true yes, ``m = c + d * pi`` the design's chance of the answer yes,

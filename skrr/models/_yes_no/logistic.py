@@ -20,11 +20,11 @@ from skrr._numerics.blocks import Features
 from skrr._numerics.links import Link, get_link
 from skrr._typing import Array, Data
 from skrr.designs import Design
-from skrr.models._answers import AnswerModel, rough_shares
-from skrr.models._parametric import ParametricModel
+from skrr.models._answers import rough_shares
+from skrr.models._trials import TrialsModel
 
 
-class RRLogisticRegression(AnswerModel, ParametricModel):
+class RRLogisticRegression(TrialsModel):
     """Binary regression for randomized answers: ``P(truth = yes) = F(intercept + x coef)``.
 
     Parameters
