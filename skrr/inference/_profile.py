@@ -12,7 +12,8 @@ from skrr._fitting.problem import Problem
 from skrr._fitting.protocol import fitted
 from skrr._inputs.columns import find_columns
 from skrr._numerics.covariance import invert
-from skrr._numerics.newton import climb
+from skrr._numerics.newton import ROUGH, climb
+from skrr._numerics.progress import progress_bar
 from skrr._numerics.search import is_doubtful
 from skrr._results import normal_quantile
 from skrr._typing import Array, Data
@@ -21,6 +22,8 @@ from skrr.inference._fitted import refit_problem, require_independent_rows
 
 # A side that is still inside after its predictor has moved this far is open.
 _FARTHEST = 500.0
+# Where the likelihood is an integral, interpolation covers this last part of a standard error.
+_SLACK = 0.01
 
 
 def profile_intervals(
@@ -79,15 +82,16 @@ def profile_intervals(
     covariance = invert(information, problem.coordinates.basis)
 
     limits = np.full((len(positions), 2), np.nan)
-    for row, position in zip(limits, positions, strict=True):
-        bounds = parameters.range(position)
-        if bounds is None or fit.is_blank[position]:
-            continue
-        for side, bound in enumerate(bounds):
-            linear = fit.linear.copy()
-            end = _Profile(problem, position, centre, top, covariance).limit(bound, z)
-            linear[position] = end if np.isfinite(end) else 0
-            row[side] = parameters.report(linear)[0][position] if np.isfinite(end) else end
+    with progress_bar("Profiling", " limits", limits.size) as bar:
+        for row, position in zip(limits, positions, strict=True):
+            bounds = None if fit.is_blank[position] else parameters.range(position)
+            profile = _Profile(problem, position, centre, top, covariance)
+            for side in range(2):
+                if bounds is not None:
+                    linear, end = fit.linear.copy(), profile.limit(bounds[side], z)
+                    linear[position] = end if np.isfinite(end) else 0
+                    row[side] = parameters.report(linear)[0][position] if np.isfinite(end) else end
+                bar.update()
     few = [j for j in positions if j in parameters.variances and parameters.range(j)]
     few = [names[j] for j in few if fit.correction and fit.correction.concentration[j] > 1 / 25]
     if few:
@@ -120,6 +124,7 @@ class _Profile:
         self.error = float(np.sqrt(max(row @ covariance @ row, 1e-300)))
         self.tangent = covariance @ row / self.error**2
         self.path = {self.estimate: (centre, 0.0)}
+        self.is_noisy = problem.objective.tolerance > 0
 
     def limit(self, bound: float, z: float) -> float:
         """Walk towards a bound until the profile has fallen by ``z**2 / 2``."""
@@ -127,15 +132,32 @@ class _Profile:
             return self.estimate
         inside, step = self.estimate, min(z * self.error, self.unit)
         direction = np.sign(bound - inside)
+        self.path = {self.estimate: self.path[self.estimate]}
         while inside != bound and abs(inside - self.estimate) < _FARTHEST * self.unit:
             value = bound if step >= abs(bound - inside) else inside + direction * step
-            if self.root_deviance(value) > z:
-                tolerance = 1e-7 * min(self.error, self.unit)
-                return optimize.brentq(
-                    lambda v: self.root_deviance(v) - z, inside, value, xtol=tolerance
-                )
-            inside, step = value, max(step, abs(value - self.estimate) / 2)
+            fall, gone = self.root_deviance(value), abs(value - self.estimate)
+            if fall > z:
+                return self._crossing(inside, value, z)
+            # At first the line through the estimate says how much farther to go.
+            ahead = gone * (1.1 * z / max(fall, 1e-9) - 1) if inside == self.estimate else np.inf
+            inside, step = value, min(max(step, gone / 2), ahead)
         return bound
+
+    def _crossing(self, inside: float, outside: float, z: float) -> float:
+        """Find the limit, no more exactly than the objective's own error allows."""
+        slack = _SLACK if self.is_noisy else 0.0
+
+        def excess(value: float) -> float:
+            gap = self.root_deviance(value) - z
+            return gap if abs(gap) > slack else 0.0
+
+        end = optimize.brentq(excess, inside, outside, xtol=1e-7 * min(self.error, self.unit))
+        if not self.is_noisy or end not in self.path or excess(end):
+            return end
+        near = min((known for known in self.path if known != end), key=lambda v: abs(v - end))
+        fall, other = self.path[end][1], self.path[near][1]
+        move = (z - fall) * (near - end) / (other - fall) if other != fall else 0.0
+        return sorted([inside, end + move, outside])[1]
 
     def root_deviance(self, value: float) -> float:
         """Return the root of twice the fall, which is nearly linear in the value."""
@@ -143,7 +165,7 @@ class _Profile:
             fixed = self.problem.fix(self.position, value)
             ends = []
             for start in self._starts(value):
-                ends.append(climb(fixed.objective, fixed.coordinates, start))
+                ends.append(climb(fixed.objective, fixed.coordinates, start, ROUGH * self.is_noisy))
                 if not is_doubtful(fixed.objective, ends[-1]):
                     break
             best = max(ends, key=lambda end: end.value)
