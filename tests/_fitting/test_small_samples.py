@@ -97,6 +97,13 @@ def test_size_with_few_events():
     assert 0.005 < np.mean(np.array(pvalues) < 0.05) <= 0.07
 
 
+def test_average_effects_of_a_small_sample_use_t():
+    X, y = make_survey(100, coef=[0.5, 0, 0], random_state=0)
+    peer = sm.Logit(y, sm.add_constant(X)).fit(disp=0).get_margeff()
+    table = inference.marginal_effects(RRLogisticRegression().fit(X, y), X)
+    assert_allclose(table["upper"], peer.margeff + stats.t.ppf(0.975, 24) * peer.margeff_se, 1e-5)
+
+
 def test_least_squares_has_the_textbook_intervals():
     X, y = np.arange(8.0)[:, None], np.array([0.1, 0.2, 0.15, 0.4, 0.35, 0.6, 0.5, 0.8])
     model = GroupedLogit("ols", covariance="observed").fit(X, y, trials=200)
