@@ -179,8 +179,8 @@ def _line_search(
         if objective.is_exhausted:
             return params, here, 0.0
         fraction /= 2
-        if fraction * slope < objective.enough_gain:  # all that is left is noise
-            break
+        if objective.enough_gain and fraction < 0.2 and fraction * slope < noise:
+            break  # all that is left is noise
     return None
 
 

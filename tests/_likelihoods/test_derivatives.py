@@ -50,7 +50,7 @@ def problem_of(model, rng):
         y = rng.integers(2, size=(40, 2))
     elif isinstance(model, GroupedLogit):
         y = rng.random(40)
-    return getattr(model, "_free_problem", model._problem)(model._prepare(X, y, weights, None))
+    return getattr(model, "_free_problem", model._problem)(model._read(X, y, weights, reset=True))
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
@@ -93,8 +93,11 @@ def test_mixed_models(structure, n_points, link):
         | {k: rng.integers(n, size=60) for k, n in zip("abc", (12, 4, 3), strict=True)}
     )
     model = RRMixedLogisticRegression(FORCED, link=link, **structure)
-    survey = model._prepare(
-        X[["x", *structure["groups"]]], rng.integers(2, size=60), rng.uniform(0.5, 2, 60), None
+    survey = model._read(
+        X[["x", *structure["groups"]]],
+        rng.integers(2, size=60),
+        rng.uniform(0.5, 2, 60),
+        reset=True,
     )
     fixed = model._fixed_problem(survey)
     factors = read_factors(survey, model.random_slopes, 2)[0]

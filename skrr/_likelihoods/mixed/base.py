@@ -21,7 +21,8 @@ Posterior = dict[str, Array]
 Rule = tuple[int, ...]
 MAX_NODES = 20_000
 # The bound on a fit's work: passes over the rows, of which those with many nodes count for several.
-_MOST_PASSES, _NODES_A_PASS = 1000, 200
+# With two factors on nodes a fit needs few passes, but dear ones, and each counts for more again.
+_MOST_PASSES, _NODES_A_PASS, _DEAR_PASS = 1000, 200, 7
 
 
 class MixedLikelihood(Likelihood):
@@ -68,7 +69,9 @@ class MixedLikelihood(Likelihood):
 
     def count_pass(self) -> None:
         """Count one pass over the rows."""
-        self._passes_left -= max(self.n_nodes / _NODES_A_PASS, 1)
+        self._passes_left -= max(self.n_nodes / _NODES_A_PASS, 1) * _DEAR_PASS ** (
+            len(self.rule) - 1
+        )
         self.is_exhausted = self._passes_left <= 0
         self._report()
 

@@ -7,7 +7,7 @@ over the posterior, and N and H the score and Hessian given the effects::
     score = E[N]        Hessian = E[H] + Cov[N]
 
 For Cov[N], only the parts of N that are linear in the effects pass from level to level. That steers
-the solver, and `observed` refines it by differences of the score.
+the solver. Differences of the score refine it for the errors, and wherever it misjudges a step.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,6 +28,8 @@ from skrr._typing import Array
 _BLOCK_ELEMENTS, _MOST_ELEMENTS = 50_000, 100_000_000
 # With more parameters, only the intercept's and the roots' information is refined.
 _REFINED = 8
+# If steps are still misjudged after this many refinements, the rule is too coarse.
+_REFINEMENTS = 2
 
 
 class _RowMeans(NamedTuple):
@@ -58,10 +60,12 @@ class CrossedLikelihood(MixedLikelihood):
         self._loops: Loops
         self._codes = [side.codes[self._cell] for side in self._sides]
         self._is_placed = self._frozen = False
+        self._last: tuple[Array, Evaluation] | None = None
+        self._refinement: Array | float = 0.0
         self.use(rule)
 
     def use(self, rule: Rule) -> None:
-        self.rule = rule
+        self.rule, self._last, self._refinements_left = rule, None, _REFINEMENTS
         for side, n_points in zip(self._sides, rule, strict=True):
             side.use(n_points)
         self.n_nodes = len(self._sides[0].nodes) * len(self._sides[1].nodes)
@@ -77,17 +81,32 @@ class CrossedLikelihood(MixedLikelihood):
         # The score leaves out a little of how the loops depend on the parameters.
         return max(super().value_noise(value), 0.05)
 
+    def evaluate(self, params: Array) -> Evaluation:
+        value, score, rough = self._evaluate(params)
+        here = Evaluation(value, score, rough + self._refinement)
+        last = self._last if self._refinements_left else None
+        if last is not None and _misjudged(params - last[0], last[1], here):
+            self._refinements_left -= 1
+            here = here._replace(information=self._differenced(params).information)
+            self._refinement = np.nan_to_num(here.information - rough)
+        self._last = params, here
+        return here
+
     def observed(self, params: Array) -> Evaluation:
-        self.evaluate(params)
+        self._evaluate(params)
+        return self._differenced(params)
+
+    def _differenced(self, params: Array) -> Evaluation:
+        """Evaluate again, with the information from differences of the score at fixed nodes."""
         self._frozen, size = True, len(params)
-        value, score, information = self.evaluate(params)
+        value, score, information = self._evaluate(params)
         kept = self._loops, [side.messages for side in self._sides]
         spreads = np.append(np.sqrt(self._x**2 @ self._weights / self.total), [1, 1])
         refined = np.flatnonzero(spreads) if size <= _REFINED else np.array([0, size - 2, size - 1])
         # A shorter step would magnify the error of the score.
         steps = np.eye(size)[refined] * (5e-4 / np.where(spreads > 0, spreads, 1))
         rows = np.array(
-            [(score - self.evaluate(params + step).score) / step.max() for step in steps]
+            [(score - self._evaluate(params + step).score) / step.max() for step in steps]
         )
         rows[:, refined] = (rows[:, refined] + rows[:, refined].T) / 2
         information[refined], information[:, refined] = rows, rows.T
@@ -246,6 +265,13 @@ class CrossedLikelihood(MixedLikelihood):
         normal = int(self.rule[0] >= self.rule[1])
         result[normal] = {name: result[normal][name] for name in ("mean", "covariance")}
         return result
+
+
+def _misjudged(step: Array, before: Evaluation, after: Evaluation) -> bool:
+    """Tell whether the information was far off along a step near the maximum."""
+    found = step @ (before.score - after.score)
+    expected = step @ (before.information + after.information) @ step / 2
+    return bool(0.003 < found < 10 and not 0.7 < expected / found < 1.5)
 
 
 def _standardised(side: Levels) -> Array:

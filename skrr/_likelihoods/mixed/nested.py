@@ -67,7 +67,8 @@ class NestedLikelihood(MixedLikelihood):
                 nearest = before[np.abs(self._nodes - node).argmin()]
                 own.mean, own.covariance = nearest.mean.copy(), nearest.covariance.copy()
         self._nodes: Array = nodes[:, 0]
-        self._shares = np.tile(np.exp(self._log_weights), (len(self._mean), 1))
+        if len(before) != len(nodes):
+            self._shares = np.tile(np.exp(self._log_weights), (len(self._mean), 1))
 
     def observed(self, params: Array) -> Evaluation:
         self.evaluate(params)  # E[H] takes its weights from the evaluation before
@@ -90,17 +91,15 @@ class NestedLikelihood(MixedLikelihood):
             self._mean = self._mean + self._sd * shift
             # A posterior that has slipped to the edge of the nodes shows nothing of its width.
             self._sd = self._sd * np.sqrt(np.clip(ratio, np.where(np.abs(shift) > 2, 1, 0.1), 4))
-            if (
-                np.abs(shift).max() < 0.7
-                and np.abs(self._shares - before).mean(axis=0).sum() < 0.1
-                and ratio.min() > 0.55
-            ):
+            means = np.einsum("sk,skp->sp", self._shares, scores)
+            root = (scores - means[:, None]) * np.sqrt(self._shares)[:, :, None]
+            information -= np.tensordot(root, root, ([0, 1], [0, 1]))
+            # Stale weights in E[H] could make a flat maximum look like a saddle point.
+            is_flat = np.linalg.eigvalsh(np.nan_to_num(information))[0] < 0
+            is_fresh = np.abs(self._shares - before).mean(axis=0).sum() < (1e-3 if is_flat else 0.1)
+            if is_fresh and np.abs(shift).max() < 0.7 and ratio.min() > 0.55:
                 break
-        means = np.einsum("sk,skp->sp", self._shares, scores)
-        root = ((scores - means[:, None]) * np.sqrt(self._shares)[:, :, None]).reshape(
-            -1, len(params)
-        )
-        return Evaluation(values.sum(), means.sum(axis=0), information - root.T @ root)
+        return Evaluation(values.sum(), means.sum(axis=0), information)
 
     def _at_nodes(self, params: Array) -> tuple[Array, Array, Array]:
         """Return each outer level's value and score at each of its nodes, and minus E[H]."""

@@ -14,6 +14,8 @@ from skrr._numerics.newton import Maximum, climb
 
 # Each rule hands its fit on to a finer one, which makes up for stopping early.
 _RUNG_TOLERANCE = 2e-4
+# With two factors on nodes, a climb that stalls below this SD goes on from where it is.
+_STEEP = 5.0
 
 
 class Solution(NamedTuple):
@@ -34,8 +36,8 @@ def solve_to_accuracy(problem: Problem, ladders: Sequence[list[int]]) -> Solutio
     """Add points along each axis of the rule, until the fit stops moving."""
     likelihood, coordinates = likelihood_of(problem), problem.coordinates
     maximum = climb(likelihood, coordinates, problem.starts[0], _RUNG_TOLERANCE)
-    rungs, is_settled = [0] * len(ladders), True
-    unchecked = [axis for axis, ladder in enumerate(ladders) if len(ladder) > 1][::-1]
+    rungs, is_settled, is_random = [0] * len(ladders), True, problem.parameters.in_part("random")
+    axes = unchecked = [axis for axis, ladder in enumerate(ladders) if len(ladder) > 1]
     # Two axes multiply their cost, so they get a wider tolerance. Crossed ones, whose passes are
     # the dearest, keep no spare points either.
     slack, is_thrifty = 1 if len(ladders) == 1 else 5, isinstance(likelihood, CrossedLikelihood)
@@ -47,10 +49,11 @@ def solve_to_accuracy(problem: Problem, ladders: Sequence[list[int]]) -> Solutio
         axis, before = unchecked[0], maximum
         # Large effects make the integrands steep. A coarse rule then stalls or invents a runaway,
         # so a much finer one starts afresh.
-        is_random = problem.parameters.in_part("random")
-        is_lost = not before.converged and problem.unbounded(before)[is_random].any()
+        is_steep = len(ladders) == 1 or np.abs(before.params[is_random]).max() > _STEEP
+        is_lost = is_steep and not before.converged and problem.unbounded(before)[is_random].any()
         finer = rungs.copy()
-        finer[axis] = min(rungs[axis] + (2 if is_lost else 1), len(ladders[axis]) - 1)
+        for a in [axis] if before.converged else axes:  # either axis may have stalled the climb
+            finer[a] = min(rungs[a] + (2 if is_lost else 1), len(ladders[a]) - 1)
         points = [ladder[rung] for ladder, rung in zip(ladders, finer, strict=True)]
         if finer == rungs or not likelihood.can_afford(tuple(points)):
             is_settled, unchecked = False, unchecked[1:]
@@ -58,27 +61,34 @@ def solve_to_accuracy(problem: Problem, ladders: Sequence[list[int]]) -> Solutio
         use(finer)
         start = problem.starts[0] if is_lost else before.params
         maximum = climb(likelihood, coordinates, start, _RUNG_TOLERANCE)
-        if likelihood.is_exhausted and not maximum.converged:
+        if likelihood.is_exhausted and not (maximum.converged and maximum.value > before.value - 1):
             use(rungs)
             return Solution(before, False)
         maximum = replace(maximum, n_iter=maximum.n_iter + before.n_iter)
-        move = (
-            coordinates.locate(maximum.params) - coordinates.locate(before.params)
-        ) @ maximum.axes
-        distance = np.linalg.norm(move[maximum.n_flat :])
-        gain = abs(maximum.value - before.value)
-        if distance < 1e-3 * slack and gain < slack * max(0.002, 2e-7 * abs(maximum.value)):
+        distance, gain = (
+            _distance(problem, before, maximum, slack > 1),
+            maximum.value - before.value,
+        )
+        if distance < 1e-3 * slack and abs(gain) < slack * max(0.002, 2e-7 * abs(maximum.value)):
             unchecked = unchecked[1:]
-            if is_thrifty and not is_lost:
+            if is_thrifty and before.converged:
                 use(finer := rungs)
-        elif distance > 0.1:  # the other axis was judged at other variances
-            unchecked = [
-                axis,
-                *(a for a in range(len(ladders)) if a != axis and len(ladders[a]) > 1),
-            ]
-            unchecked = unchecked[::-1] if is_lost else unchecked
+        else:
+            # The axes take turns, since either's error moves the fit. After a long move, one
+            # that has passed was judged at other variances.
+            others = [a for a in axes if a != axis and (a in unchecked or distance > 0.1)]
+            unchecked = [*others, axis]
         rungs = finer
     return Solution(maximum, is_settled)
+
+
+def _distance(problem: Problem, before: Maximum, after: Maximum, is_lenient: bool) -> float:
+    """Return how far a fit has moved. Leniently, a fiftieth of a standard error is no move."""
+    locate = problem.coordinates.locate
+    move = (locate(after.params) - locate(before.params)) @ after.axes
+    if is_lenient and move**2 @ np.abs(after.curvatures) * problem.objective.total < 0.02**2:
+        return 0.0
+    return float(np.linalg.norm(move[after.n_flat :]))
 
 
 def solve_as_asked(problem: Problem) -> Solution:
