@@ -30,6 +30,8 @@ _BLOCK_ELEMENTS, _MOST_ELEMENTS = 50_000, 100_000_000
 _REFINED = 8
 # If steps are still misjudged after this many refinements, the rule is too coarse.
 _REFINEMENTS = 2
+# That of the messages while climbing.
+_PRECISION = 1e-4
 
 
 class _RowMeans(NamedTuple):
@@ -56,10 +58,13 @@ class CrossedLikelihood(MixedLikelihood):
         self._ends, self._x = np.append(firsts, len(keys)), self.fixed_columns()[:, order]
         self._data, self._weights = fixed.data[:, order], fixed.weights[order]
         self._is_plain = len(cells) == len(keys) and (self._weights == 1).all()
+        self._is_thin = len(keys) < 1.2 * len(cells) and (self._weights == 1).all()
+        self._is_thin &= np.diff(self._ends).max() < 10
         self._sides = Levels(cells // width), Levels(cells % width)
         self._loops: Loops
         self._codes = [side.codes[self._cell] for side in self._sides]
         self._is_placed = self._frozen = False
+        self._precision = _PRECISION
         self._last: tuple[Array, Evaluation] | None = None
         self._refinement: Array | float = 0.0
         self.use(rule)
@@ -87,20 +92,16 @@ class CrossedLikelihood(MixedLikelihood):
         last = self._last if self._refinements_left else None
         if last is not None and _misjudged(params - last[0], last[1], here):
             self._refinements_left -= 1
-            here = here._replace(information=self._differenced(params).information)
+            here = here._replace(information=self.observed(params).information)
             self._refinement = np.nan_to_num(here.information - rough)
         self._last = params, here
         return here
 
     def observed(self, params: Array) -> Evaluation:
-        self._evaluate(params)
-        return self._differenced(params)
-
-    def _differenced(self, params: Array) -> Evaluation:
-        """Evaluate again, with the information from differences of the score at fixed nodes."""
-        self._frozen, size = True, len(params)
+        """Evaluate, with the information from differences of the score at fixed nodes."""
+        self._precision, size = 1e-8, len(params)
         value, score, information = self._evaluate(params)
-        kept = self._loops, [side.messages for side in self._sides]
+        kept, self._frozen = (self._loops, [side.messages for side in self._sides]), True
         spreads = np.append(np.sqrt(self._x**2 @ self._weights / self.total), [1, 1])
         refined = np.flatnonzero(spreads) if size <= _REFINED else np.array([0, size - 2, size - 1])
         # A shorter step would magnify the error of the score.
@@ -110,7 +111,7 @@ class CrossedLikelihood(MixedLikelihood):
         )
         rows[:, refined] = (rows[:, refined] + rows[:, refined].T) / 2
         information[refined], information[:, refined] = rows, rows.T
-        self._frozen, self._loops = False, kept[0]
+        self._frozen, self._precision, self._loops = False, _PRECISION, kept[0]
         for side, messages in zip(self._sides, kept[1], strict=True):
             side.update(messages)
         return Evaluation(value, score, information)
@@ -130,7 +131,7 @@ class CrossedLikelihood(MixedLikelihood):
                 return failed
             if attempt == 9 or not any([side.follow() for side in self._sides]):  # noqa: C419
                 break
-        value = offset + propagate(*self._sides, potentials, 1e-8 if self._frozen else 1e-4, 40)
+        value = offset + propagate(*self._sides, potentials, self._precision, 40)
         means = self._row_means(base, roots, potentials)
         first, second = (_standardised(side)[:, side.codes] for side in self._sides)
         correlations = first[1] * second[1] * means.product - first[0] * second[0]
@@ -166,9 +167,14 @@ class CrossedLikelihood(MixedLikelihood):
         potentials, offset = [], 0.0
         for cells, rows, eta in self._predictors(base, roots):
             no, yes = self._data[:, rows]
-            if self._is_plain:
+            if self._is_thin:  # few cells have a second row, so products are safe and quick
                 cdf, sf, _ = self.fixed.link.evaluate(eta)
-                potentials.append((cells, no * sf + yes * cdf))
+                chances, firsts = no * sf + yes * cdf, self._ends[cells] - rows.start
+                potential = chances if self._is_plain else chances.take(firsts, axis=2)
+                sizes = np.diff(firsts, append=eta.shape[2])
+                for k in range(1, sizes.max()):
+                    potential[:, :, sizes > k] *= chances[:, :, firsts[sizes > k] + k]
+                potentials.append((cells, potential))
                 continue
             logs = binary_terms(self.fixed.link, eta, no, yes)[0] * self._weights[rows]
             logs = np.add.reduceat(logs, self._ends[cells] - rows.start, axis=2)
@@ -192,7 +198,9 @@ class CrossedLikelihood(MixedLikelihood):
             product, own = x[1] @ by_first[:, 1] / totals, self._cell[rows] - cells.start
             margins = [np.maximum(m, 1e-300)[:, own] for m in (by_first[:, 0], joint.sum(axis=0))]
             _, score, slope = binary_terms(self.fixed.link, eta, *self._data[:, rows])
-            weighted = score * (joint if self._is_plain else joint[:, :, own] * self._weights[rows])
+            weighted = score * (
+                joint if self._is_plain else joint.take(own, 2) * self._weights[rows]
+            )
             along, across = y @ weighted, np.tensordot(x[:2], weighted, 1)
             bends = np.tensordot(x, y @ (weighted * (score - slope)), 1)
             moments = np.tensordot(x, along, 1) / totals[own], bends / totals[own]

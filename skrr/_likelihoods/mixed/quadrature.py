@@ -109,10 +109,15 @@ class Quadrature(GroupIntegral):
     def posterior(self, block: GroupBlock, predictor: Predictor) -> _Posterior:
         """Evaluate a block at its nodes, where they are."""
         scale = self.scale[block.groups]
-        u = self.centre[block.groups] + np.einsum("gab,kb->kga", scale, self.nodes)
-        eta = predictor.base + np.einsum("kgq,gqj->kgj", u, predictor.loadings)
+        u = self.centre[block.groups] + np.tensordot(self.nodes, scale, (1, 2))
+        if len(block.z) == 1:
+            eta = u * predictor.loadings[:, 0]
+        else:
+            eta = np.empty((len(u), *predictor.base.shape))
+            np.matmul(u.swapaxes(0, 1), predictor.loadings, out=eta.swapaxes(0, 1))
+        eta += predictor.base
         logs, score, slope = block.terms(self.link, eta)
-        logs += self._log_weights[:, None] - (u * u).sum(axis=2) / 2
+        logs += self._log_weights[:, None] - np.einsum("kgq,kgq->kg", u, u) / 2
         top = logs.max(axis=0)
         weights = np.exp(logs - top)
         total = weights.sum(axis=0)
@@ -139,7 +144,7 @@ class Quadrature(GroupIntegral):
             if not self._follows_moments:
                 break
             shift = weights @ self.nodes
-            spread = np.einsum("gk,ka,kb->gab", weights, self.nodes, self.nodes)
+            spread = np.tensordot(weights, self.nodes[:, :, None] * self.nodes[:, None], 1)
             spread -= shift[:, :, None] * shift[:, None]
             self.mean[groups] += np.einsum("gab,gb->ga", scale, shift)
             self.covariance[groups] = scale @ matrix_power(spread, 1, 0.1, 9) @ scale

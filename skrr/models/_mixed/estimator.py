@@ -27,8 +27,9 @@ class RRMixedLogisticRegression(TrialsModel):
     """Binary regression for randomized answers, with normal random effects.
 
     ``P(truth = yes | effects) = F(intercept + x coef + the effects of the row's groups)``, fitted
-    by maximum likelihood. The factor with the most levels is integrated by adaptive quadrature,
-    and the others by Laplace's method; two nested factors with small groups both get quadrature.
+    by maximum likelihood. One factor, or two that are nested or crossed, are integrated by
+    adaptive quadrature. Beyond that the smaller factors get Laplace's method, with a warning if its
+    measured error is large.
 
     A fitted model holds an effect for each group. Where a group is a person, that is an estimate
     of their sensitive trait, and so personal data.

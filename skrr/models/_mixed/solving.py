@@ -12,10 +12,28 @@ from skrr._likelihoods.mixed.crossed import CrossedLikelihood
 from skrr._likelihoods.mixed.groups import triangle
 from skrr._numerics.newton import Maximum, climb
 
-# Each rule hands its fit on to a finer one, which makes up for stopping early.
-_RUNG_TOLERANCE = 2e-4
 # With two factors on nodes, a climb that stalls below this SD goes on from where it is.
 _STEEP = 5.0
+
+
+class _Limits(NamedTuple):
+    """How near each climb must end, and by how little a finer rule may then change the fit."""
+
+    step: float
+    distance: float
+    errors: float
+    #: The change in the log-likelihood, as it is or as a share of its size.
+    gain: float
+    share: float
+
+    @classmethod
+    def of(cls, likelihood: MixedLikelihood) -> "_Limits":
+        """Each dimension multiplies the cost of more points, so several get wider limits."""
+        if len(likelihood.factors[0].z) > 2:
+            return cls(3e-3, 5e-3, 0.02, 0.05, 1e-5)
+        if len(likelihood.rule) > 1:
+            return cls(2e-4, 5e-3, 0.02, 0.01, 1e-6)
+        return cls(2e-4, 1e-3, 0.0, 0.002, 2e-7)
 
 
 class Solution(NamedTuple):
@@ -35,12 +53,12 @@ def likelihood_of(problem: Problem) -> MixedLikelihood:
 def solve_to_accuracy(problem: Problem, ladders: Sequence[list[int]]) -> Solution:
     """Add points along each axis of the rule, until the fit stops moving."""
     likelihood, coordinates = likelihood_of(problem), problem.coordinates
-    maximum = climb(likelihood, coordinates, problem.starts[0], _RUNG_TOLERANCE)
-    rungs, is_settled, is_random = [0] * len(ladders), True, problem.parameters.in_part("random")
+    limits, is_random = _Limits.of(likelihood), problem.parameters.in_part("random")
+    maximum = climb(likelihood, coordinates, problem.starts[0], limits.step)
+    rungs, is_settled = [0] * len(ladders), True
     axes = unchecked = [axis for axis, ladder in enumerate(ladders) if len(ladder) > 1]
-    # Two axes multiply their cost, so they get a wider tolerance. Crossed ones, whose passes are
-    # the dearest, keep no spare points either.
-    slack, is_thrifty = 1 if len(ladders) == 1 else 5, isinstance(likelihood, CrossedLikelihood)
+    # Crossed factors have the dearest passes, so they keep no spare points.
+    is_thrifty = isinstance(likelihood, CrossedLikelihood)
 
     def use(rungs: list[int]) -> None:
         likelihood.use(tuple(ladder[rung] for ladder, rung in zip(ladders, rungs, strict=True)))
@@ -60,16 +78,16 @@ def solve_to_accuracy(problem: Problem, ladders: Sequence[list[int]]) -> Solutio
             continue
         use(finer)
         start = problem.starts[0] if is_lost else before.params
-        maximum = climb(likelihood, coordinates, start, _RUNG_TOLERANCE)
+        maximum = climb(likelihood, coordinates, start, limits.step)
         if likelihood.is_exhausted and not (maximum.converged and maximum.value > before.value - 1):
             use(rungs)
             return Solution(before, False)
         maximum = replace(maximum, n_iter=maximum.n_iter + before.n_iter)
-        distance, gain = (
-            _distance(problem, before, maximum, slack > 1),
-            maximum.value - before.value,
-        )
-        if distance < 1e-3 * slack and abs(gain) < slack * max(0.002, 2e-7 * abs(maximum.value)):
+        distance = _distance(problem, before, maximum, limits.errors)
+        gain = abs(maximum.value - before.value)
+        if distance < limits.distance and gain < max(
+            limits.gain, limits.share * abs(maximum.value)
+        ):
             unchecked = unchecked[1:]
             if is_thrifty and before.converged:
                 use(finer := rungs)
@@ -82,11 +100,11 @@ def solve_to_accuracy(problem: Problem, ladders: Sequence[list[int]]) -> Solutio
     return Solution(maximum, is_settled)
 
 
-def _distance(problem: Problem, before: Maximum, after: Maximum, is_lenient: bool) -> float:
-    """Return how far a fit has moved. Leniently, a fiftieth of a standard error is no move."""
+def _distance(problem: Problem, before: Maximum, after: Maximum, errors: float) -> float:
+    """Return how far a fit has moved. A move of fewer standard errors than `errors` is none."""
     locate = problem.coordinates.locate
     move = (locate(after.params) - locate(before.params)) @ after.axes
-    if is_lenient and move**2 @ np.abs(after.curvatures) * problem.objective.total < 0.02**2:
+    if move**2 @ np.abs(after.curvatures) * problem.objective.total < errors**2:
         return 0.0
     return float(np.linalg.norm(move[after.n_flat :]))
 
