@@ -189,8 +189,8 @@ def _spellings(y: Array, name: str) -> dict[Hashable, Any]:
     if any(isinstance(label, float) and not label.is_integer() for label in labels):
         raise ValueError(
             f"Unknown label type: continuous. {name} must hold classes; got {listing(labels, 4)}. "
-            "Only a Franklin design has continuous answers. Proportions need trials=, which "
-            "RRLogisticRegression, RRMixedLogisticRegression and GroupedLogit take."
+            "Only a Franklin design has continuous answers, and proportions need trials, in a "
+            "model whose fit takes them, such as RRLogisticRegression."
         )
     if len(labels) > 1000 * MAX_CLASSES:  # too many to be spellings, and slow to compare
         _check_classes(len(labels), name)

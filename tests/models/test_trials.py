@@ -104,7 +104,7 @@ def test_trials_are_routed():
 
 def test_bad_proportions():
     model = RRLogisticRegression()
-    with pytest.raises(ValueError, match="Proportions need trials="):
+    with pytest.raises(ValueError, match="proportions need trials"):
         model.fit(X, Y)
     with pytest.raises(ValueError, match="Divide counts by their trials"):
         model.fit(X, YESES, trials=TRIALS)
