@@ -26,8 +26,10 @@ def wald_table(fit: Fit, confidence_level: float) -> pd.DataFrame:
     z = normal_quantile(confidence_level)
     for j in fit.parameters.variances:
         margin = table["upper"].iloc[j] - estimates[j]
-        limits = _variance_limits(estimates[j], margin)
-        table.iloc[j, 2:] = np.nan, np.nan, *limits
+        lower, upper = _variance_limits(estimates[j], margin)
+        if fit.correction is not None and fit.correction.is_scale and reference is not None:
+            upper *= reference[0][j] / errors[j]  # the estimate is too small by as much
+        table.iloc[j, 2:] = np.nan, np.nan, lower, upper
     for j, unit in fit.edge_errors.items():
         reach = z**2 * unit if j in fit.parameters.variances else z * unit
         table.iloc[j, 4:] = estimates[j] - reach * (estimates[j] > 0), estimates[j] + reach

@@ -120,6 +120,7 @@ def test_large_groups_give_the_t_interval_of_their_logits():
     model.fit(np.column_stack([x[group], group]), [0, 1] * 8, counts.round())
     peer = sm.OLS(logit(shares), sm.add_constant(x)).fit()
     assert_allclose(model.conf_int()[:2], peer.conf_int(), atol=5e-3)
+    assert_allclose(model.conf_int().iloc[2, 1], peer.ssr / stats.chi2.ppf(0.025, 6), rtol=0.3)
 
 
 @pytest.mark.parametrize("name", PARAMETRIC)
