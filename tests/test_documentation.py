@@ -66,3 +66,14 @@ def test_benchmark(monkeypatch):
     folder = ROOT / "examples" / "benchmarks"
     printed = subprocess.check_output([sys.executable, folder / "run.py", "--no-peers"], text=True)
     assert printed.count("; target") == len(runpy.run_path(str(folder / "cases.py"))["CASES"])
+
+
+def test_calibration_study(monkeypatch):
+    monkeypatch.setenv("SKRR_QUICK", "1")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    folder = ROOT / "examples" / "benchmarks"
+    printed = subprocess.check_output([sys.executable, folder / "calibration.py"], text=True)
+    table = (ROOT / "docs" / "validation.md").read_text()
+    for study in runpy.run_path(str(folder / "studies.py"))["STUDIES"]:
+        assert f"| {study.name} |" in printed
+        assert f"| {study.name} |" in table
