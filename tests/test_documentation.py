@@ -68,6 +68,14 @@ def test_benchmark(monkeypatch):
     assert printed.count("; target") == len(runpy.run_path(str(folder / "cases.py"))["CASES"])
 
 
+def test_two_factor_surveys():
+    check = runpy.run_path(str(ROOT / "examples" / "benchmarks" / "two_factors.py"))["check"]
+    for seed in (5, 48, 54, 179, 411):  # flat, or too steep for the first rule
+        result = check(seed)
+        assert result["fall"] < 0.05
+        assert not result["warned"]
+
+
 def test_calibration_study(monkeypatch):
     monkeypatch.setenv("SKRR_QUICK", "1")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))

@@ -18,7 +18,12 @@ from skrr import (
     RRMixedLogisticRegression,
     RROrdinalRegression,
 )
-from skrr.datasets import make_mixed_survey, make_ordinal_survey, make_survey
+from skrr.datasets import (
+    fetch_student_misconduct,
+    make_mixed_survey,
+    make_ordinal_survey,
+    make_survey,
+)
 from skrr.designs import Crosswise, ForcedResponse, Warner
 from skrr.inference import brant_test
 from skrr.planning import simulate
@@ -32,6 +37,7 @@ class Task(NamedTuple):
     baseline: Callable
     input_bytes: int = 0
     peers: tuple = ()
+    #: X and y, then for a mixed model its formula in R.
     data: Any = None
 
 
@@ -41,7 +47,8 @@ class Case(NamedTuple):
     size: int
     baseline: str
     target: float
-    grows: bool = True
+    #: What the size counts. Only rows are also timed at ten times their number.
+    unit: str = "rows"
 
 
 def slopes(p):
@@ -85,8 +92,59 @@ def mixed(n, questions):
         X = pd.get_dummies(X, columns=["question"], drop_first=True, dtype=float)
     elif questions == "none":
         X = X.drop(columns="question")
-    peers = ["lme4"] if questions != "fixed" else []
-    return against_scikit_learn(RRMixedLogisticRegression(DESIGN, groups=groups), X, y, *peers)
+    task = against_scikit_learn(RRMixedLogisticRegression(DESIGN, groups=groups), X, y)
+    if questions == "fixed":
+        return task
+    formula = " + ".join(["x", *(f"(1 | {name})" for name in groups)])
+    return task._replace(peers=("lme4",), data=(X.assign(low=0.111, span=0.778), y, formula))
+
+
+def against_yardstick(model, X, y, n, formula, peers=("lme4", "glmmTMB"), table=None):
+    """The yardstick is scikit-learn on 100,000 x 20, and on fewer rows only for a quick trial."""
+    baseline = scikit_learn(*survey(100_000 if n > 1000 else 1000))
+    data = X if table is None else table, y, formula
+    return Task(partial(model.fit, X, y), baseline, peers=peers, data=data)
+
+
+def misconduct(n):
+    frame = fetch_student_misconduct(download_if_missing=False).frame
+    encoder = DesignEncoder("RRmodel", "p1", "p2")
+    X = encoder.fit_transform(frame[["id", "Question", "RRmodel", "p1", "p2"]])
+    table = X[["id", "Question"]].assign(low=X["c_1"], span=X["d"])
+    model = RRMixedLogisticRegression("columns", groups=["id", "Question"])
+    formula = "(1 | id) + (1 | Question)"
+    return against_yardstick(model, X, frame["RR_response"], n, formula, ("lme4",), table)
+
+
+def crossed_at_random(n):
+    rng = np.random.default_rng(0)
+    x, person, item = (
+        rng.normal(size=n),
+        rng.integers(n // 20, size=n),
+        rng.integers(n // 80, size=n),
+    )
+    eta = 0.5 * x - 0.5 + rng.normal(size=n)[person] + rng.normal(0, 0.7, n)[item]
+    X, y = pd.DataFrame({"x": x, "person": person, "item": item}), rng.logistic(size=n) < eta
+    model = RRMixedLogisticRegression(groups=["person", "item"])
+    return against_yardstick(model, X, y * 1, n, "x + (1 | person) + (1 | item)")
+
+
+def random_slopes(n):
+    rng, person = np.random.default_rng(0), np.arange(n) // 20
+    X = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "z"])
+    effects = rng.normal([-0.5, 0.5, -0.3], [1, 0.6, 0.6], (n, 3))[person]
+    y = rng.logistic(size=n) < effects[:, 0] + (effects[:, 1:] * X.to_numpy()).sum(axis=1)
+    model = RRMixedLogisticRegression(groups="person", random_slopes={"person": ["x", "z"]})
+    return against_yardstick(model, X.assign(person=person), y * 1, n, "x + z + (x + z | person)")
+
+
+def nested(n):
+    rng, person = np.random.default_rng(0), np.arange(n) // 10
+    X = pd.DataFrame({"x": rng.normal(size=n), "person": person, "school": person // 20})
+    eta = 0.5 * X["x"] + rng.normal(size=n)[person] + rng.normal(size=n)[X["school"]]
+    model = RRMixedLogisticRegression(groups=["person", "school"])
+    y = (rng.logistic(size=n) < eta).to_numpy() * 1
+    return against_yardstick(model, X, y, n, "x + (1 | person) + (1 | school)")
 
 
 def ordered(n):
@@ -161,6 +219,7 @@ def overhead(n):
 
 
 PLAIN, PLAIN_20 = "scikit-learn", "scikit-learn on 20 columns"
+YARDSTICK = "scikit-learn on 100,000 x 20"
 CASES = [
     Case("logistic, 3 columns", partial(logistic, p=3), 1000, PLAIN, 1),
     Case("logistic, 20 columns", logistic, 100_000, PLAIN, 1),
@@ -171,18 +230,22 @@ CASES = [
         "mixed, one factor and 20 slopes", partial(mixed, questions="fixed"), 100_000, PLAIN_20, 5
     ),
     Case("mixed, crossed", partial(mixed, questions="crossed"), 100_000, PLAIN_20, 36),
+    Case("mixed, student misconduct", misconduct, 21_405, YARDSTICK, 10, "answers"),
+    Case("mixed, crossed at random", crossed_at_random, 40_000, YARDSTICK, 30, "answers"),
+    Case("mixed, two random slopes", random_slopes, 10_000, YARDSTICK, 10, "answers"),
+    Case("mixed, nested", nested, 40_000, YARDSTICK, 30, "answers"),
     Case("ordinal, 5 classes", ordinal, 100_000, PLAIN, 1.5),
     Case("brant_test", brant, 100_000, "the ordinal fit", 5),
     Case("bivariate", bivariate, 100_000, PLAIN, 6),
     Case("iterated, 5 outcomes", iterated, 100_000, PLAIN, 20),
     Case("classifier, gradient boosting", classifier, 20_000, "one plain fit", 12),
-    Case("simulate, one core", overhead, 500, "a bare loop", 1.5, grows=False),
+    Case("simulate, one core", overhead, 500, "a bare loop", 1.5, "replicates"),
     Case(
         "simulate, two cores",
         lambda n: Task(study(n, 2), study(n, 1)),
         20_000,
         "one core",
         0.625,
-        grows=False,
+        "replicates",
     ),
 ]

@@ -1,6 +1,6 @@
 """Print every speed and memory ratio, and the growth from each size to ten times that size.
 
-    python examples/benchmarks/run.py                  everything; about ten minutes
+    python examples/benchmarks/run.py                  everything; about a quarter of an hour
     python examples/benchmarks/run.py --no-peers mixed the cases whose names contain "mixed"
 
 Each ratio compares two calls that are timed in turn in the same run. SKRR_QUICK only tries each
@@ -45,15 +45,20 @@ def extra_memory(call):
 
 def measure(case, shrink, seconds, with_peers):
     """Print a case's ratio and its target, then its growth and its peers."""
-    size = max(case.size // shrink, 1000) if case.grows else max(case.size // shrink**2, 4)
-    task = case.make(size)
+    size = max(case.size // shrink, 1000)
+    size = max(case.size // shrink**2, 4) if case.unit == "replicates" else size
+    try:
+        task = case.make(size)
+    except OSError as error:  # a real survey that is not at hand
+        print(f"\n{case.name}: skipped; target {case.target}. {error}")
+        return
     ours, theirs = best_times(task.ours, task.baseline, seconds=seconds)
     verdict = "met" if ours / theirs <= case.target else "MISSED"
-    print(f"\n{case.name}, {size:,} {'rows' if case.grows else 'replicates'}: {ours:.4f} s")
+    print(f"\n{case.name}, {size:,} {case.unit}: {ours:.4f} s")
     print(
         f"  {ours / theirs:.2f} x {case.baseline} ({theirs:.4f} s); target {case.target}, {verdict}"
     )
-    if case.grows and seconds:
+    if case.unit == "rows" and seconds:
         memory = extra_memory(task.ours)
         print(f"  extra memory {memory / 2**20:.1f} MB, {memory / task.input_bytes:.2f} x X")
         # The largest sizes are compared with a tenth, and the others with ten times their size.
