@@ -9,7 +9,9 @@ from skrr._warnings import (
     DesignWarning,
     IdentificationWarning,
     LabelWarning,
+    UsageWarning,
 )
+from skrr.models._categorical.multinomial import RRMultinomialRegression
 from skrr.models._categorical.ordinal import RROrdinalRegression
 from skrr.models._dependent.bivariate import BivariateLogit
 from skrr.models._dependent.cook_gross_range import CookGrossRange, cook_gross_range
@@ -39,9 +41,11 @@ __all__ = [
     "RRCompositeRegression",
     "RRLogisticRegression",
     "RRMixedLogisticRegression",
+    "RRMultinomialRegression",
     "RROrdinalRegression",
     "SimulatedSurvey",
     "Summary",
+    "UsageWarning",
     "cook_gross_range",
     "datasets",
     "designs",

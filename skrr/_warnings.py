@@ -30,6 +30,10 @@ class ApproximationWarning(UserWarning):
     """A result rests on an approximation that is poor for these data."""
 
 
+class UsageWarning(UserWarning):
+    """A tool around the estimator takes the answers for the truth, or loses what skrr needs."""
+
+
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 

@@ -16,6 +16,7 @@ from skrr import (
     RRCompositeRegression,
     RRLogisticRegression,
     RRMixedLogisticRegression,
+    RRMultinomialRegression,
     RROrdinalRegression,
     SimulatedSurvey,
 )
@@ -71,6 +72,7 @@ def _cases():
             RRMixedLogisticRegression(design, groups=-1), X.assign(person=person), clustered
         ),
         "ordinal": Case(RROrdinalRegression(forced), X, ordered),
+        "multinomial": Case(RRMultinomialRegression(forced), X, ordered),
         "bivariate": Case(BivariateLogit(design), X, pair),
         "grouped": Case(GroupedLogit(), X, shares[:, 0], trials),
         "zellner": Case(DependentLogitSUR(), X, shares, trials),

@@ -15,6 +15,7 @@ from skrr import (
     RRCompositeRegression,
     RRLogisticRegression,
     RRMixedLogisticRegression,
+    RRMultinomialRegression,
     RROrdinalRegression,
     SimulatedSurvey,
 )
@@ -80,6 +81,10 @@ ESTIMATORS = [
     *(RRCompositeRegression(departure=departure) for departure in DEPARTURES),
     RRMixedLogisticRegression(),
     GroupedByFirstColumn(),
+    RRLogisticRegression(Warner(0.9), alpha=0.01, solver="lbfgs"),
+    RRLogisticRegression(alpha=0.01, l1_ratio=0.5),
+    RRMultinomialRegression(),
+    RRMultinomialRegression(alpha=0.01, l1_ratio=0.5),
     RROrdinalRegression(),
     SquashedLogit(),
     DependentLogitSUR(),

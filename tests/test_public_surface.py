@@ -15,9 +15,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import skops.io
 from numpy.testing import assert_allclose
 from numpydoc.docscrape import NumpyDocString
 from scipy import stats
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 import skrr
@@ -52,6 +54,9 @@ def _stored_cases():
             skrr.RRMixedLogisticRegression(groups=["person", "house"]),
             X.assign(house=X["person"] // 3),
             y,
+        ),
+        "lasso": CASES["multinomial"]._replace(
+            estimator=clone(CASES["multinomial"].estimator).set_params(alpha=0.01, l1_ratio=1)
         ),
         "crossed": Case(crossed, *panel(40, 10, item_sd=0.7)),
     }
@@ -164,8 +169,18 @@ def test_stored_estimators_load_whole(name):
     if name == "encoder":
         stored, fresh = stored[0], fresh[0]
     assert set(vars(stored)) == set(vars(fresh))
-    if hasattr(stored, "summary"):
+    if hasattr(stored, "covariance_"):
         assert_allclose(stored.summary().table, fresh.summary().table, atol=0.01, rtol=0.01)
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_skops_stores_every_estimator(name):
+    model = STORED[name].fit()
+    stored = skops.io.dumps(model)
+    loaded = skops.io.loads(stored, trusted=skops.io.get_untrusted_types(data=stored))
+    assert_allclose(predictions(loaded, STORED[name].X), predictions(model, STORED[name].X))
+    for factor, table in getattr(model, "random_effects_", {}).items():
+        assert loaded.random_effects_[factor].equals(table)
 
 
 def test_imports_point_down():

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from skrr._checks import listing
+from skrr._fitting.problem import Problem
 from skrr._fitting.record import Fit
 from skrr._inputs.survey import Survey
 from skrr._inputs.vectors import fractional_frequencies
@@ -52,11 +53,15 @@ def diagnose(fit: Fit, doubt: str, beaten: bool, remedy: str) -> Fit:
     return fit
 
 
-def is_weak(fit: Fit, survey: Survey, centred: Array, covariance: Array) -> bool:
-    """Tell whether randomized answers say too little, given the estimates for centred columns."""
-    levels = fit.parameters.in_part("truth") & (fit.parameters.columns == 0)
-    cdf, sf, pdf = get_link(fit.method.link).evaluate(centred[levels])
-    is_vague = (standard_errors(covariance)[levels] * pdf > _WEAK * cdf * sf).any()
+def is_weak(fit: Fit, survey: Survey, problem: Problem, params: Array, covariance: Array) -> bool:
+    """Tell whether randomized answers say too little, given the likelihood's own parameters."""
+    parameters = fit.parameters
+    levels = parameters.in_part("truth") & (parameters.columns == 0)
+    # Each mean predictor, which is the intercept wherever the columns are centred.
+    means = parameters.enters[:, levels].T @ parameters.enters
+    means *= problem.features.gram[0, parameters.columns]
+    cdf, sf, pdf = get_link(fit.method.link).evaluate(means @ params)
+    is_vague = (standard_errors(means @ covariance @ means.T) * pdf > _WEAK * cdf * sf).any()
     return bool(is_vague and not fit.parameters.random and survey.is_randomized)
 
 

@@ -9,7 +9,13 @@ import numpy as np
 from skrr._fitting.problem import Problem
 from skrr._fitting.record import Method
 from skrr._inputs.survey import Survey
-from skrr._numerics.covariance import FEW_CLUSTERS, inverse_root, score_covariance, transform
+from skrr._numerics.covariance import (
+    FEW_CLUSTERS,
+    as_matrix,
+    inverse_root,
+    score_covariance,
+    transform,
+)
 from skrr._numerics.small_sample import Correction, correct_sandwich
 from skrr._typing import Array
 
@@ -39,9 +45,10 @@ def estimate_errors(
             design.require_discrete('covariance="expected"')
     with np.errstate(all="ignore"):
         value, score, information = getattr(problem.likelihood, method.information)(params)
-        root = inverse_root(information + np.diag(problem.ridge), basis)
+        ridge = as_matrix(problem.ridge)
+        root = inverse_root(information + ridge, basis)
         bread, kind = root @ root.T, f"{method.information} information"
-        errors = Errors(bread, kind, float(value), problem.ridge @ np.diag(bread), bread @ score)
+        errors = Errors(bread, kind, float(value), np.vdot(ridge, bread), bread @ score)
         if not method.robust:
             return errors
         meat, correction = _sandwich(

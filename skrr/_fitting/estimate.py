@@ -63,7 +63,7 @@ def estimate(
         notes=problem.notes,
         correction=errors.correction,
     )
-    if is_weak(fit, survey, maximum.params, errors.covariance):
+    if is_weak(fit, survey, problem, maximum.params, errors.covariance):
         fit = replace(fit, is_weak=True)
     fit = add_cautions(allow_for_few_groups(fit), survey, problem.uncentering @ errors.pull)
     return diagnose(fit, errors.doubt, maximum.beaten, problem.remedy)

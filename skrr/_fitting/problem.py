@@ -7,14 +7,16 @@ import numpy as np
 
 from skrr._fitting.parameters import Parameters
 from skrr._inputs.restrictions import Restrictions
-from skrr._inputs.tables import MAX_COLUMNS
 from skrr._likelihoods.base import IndexLikelihood, Likelihood
 from skrr._likelihoods.penalties import Ridge
 from skrr._numerics.blocks import Features
 from skrr._numerics.coordinates import Coordinates
+from skrr._numerics.covariance import as_matrix
 from skrr._numerics.newton import Maximum, Objective
 from skrr._numerics.search import maximize
 from skrr._typing import Array
+
+MAX_COLUMNS = 5000
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Problem:
     coordinates: Coordinates
     uncentering: Array
     starts: Sequence[Array]
-    #: What the L2 penalty adds to the diagonal of the information.
+    #: What the L2 penalty adds to the information: a matrix, or its diagonal.
     ridge: Array
     #: How far a unit of each parameter moves its predictor, in root mean square.
     spread: Array
@@ -40,6 +42,8 @@ class Problem:
     #: The advice if estimates run away, and what the summary is to say in any case.
     remedy: str = "Drop or merge those columns, or collect more answers."
     notes: tuple[str, ...] = ()
+    #: Whether the first start is already near the maximum.
+    is_near: bool = False
 
     @classmethod
     def build(
@@ -50,10 +54,16 @@ class Problem:
         *,
         alpha: float = 0.0,
         restrictions: Restrictions | None = None,
+        across: Array | None = None,
     ) -> "Problem":
-        """Set up a model of linear predictors, with an L2 penalty on its slopes."""
+        """Set up a model of linear predictors, with an L2 penalty on its slopes.
+
+        `across` is the penalty's matrix for one feature's slopes, where all predictors have all.
+        """
         layout, features = likelihood.layout, likelihood.features
         strengths = alpha * (layout.columns > 0)
+        if across is not None:
+            strengths = np.kron(across, np.diag(strengths[: len(strengths) // len(across)]))
         uncentering, metric = layout.uncentering(features), layout.metric(features)
         rows = None if restrictions is None else restrictions[0] @ uncentering
         problem = cls(
@@ -61,7 +71,7 @@ class Problem:
             Ridge(likelihood, strengths) if alpha else likelihood,
             parameters,
             # With a penalty, repeated columns are identified and share their effect.
-            Coordinates.whiten(metric + np.diag(strengths), rows),
+            Coordinates.whiten(metric + as_matrix(strengths), rows),
             uncentering,
             starts,
             likelihood.total * strengths,
@@ -80,7 +90,7 @@ class Problem:
 
     def solve(self) -> Maximum:
         """Find the best finite maximum, or failing that the best runaway."""
-        maximum = maximize(self.objective, self.coordinates, self.starts)
+        maximum = maximize(self.objective, self.coordinates, self.starts, self.is_near)
         if not np.isfinite(maximum.value):
             raise ValueError(
                 "The answers are impossible under this model at every starting point. Check the "
@@ -90,7 +100,8 @@ class Problem:
 
     def determined(self, maximum: Maximum) -> Array:
         """Return a basis of the directions that have a maximum."""
-        return self.coordinates.basis @ maximum.axes[:, maximum.n_flat :]
+        basis = self.coordinates.basis
+        return basis @ maximum.axes[:, maximum.n_flat :] if maximum.n_flat else basis
 
     def unbounded(self, maximum: Maximum) -> Array:
         """Return which linear parameters move along the directions that have no maximum."""
@@ -104,5 +115,16 @@ def check_size(n_slopes: int) -> None:
     if n_slopes > MAX_COLUMNS:
         raise ValueError(
             f"The model has {n_slopes:,} slopes in all, and the limit is {MAX_COLUMNS:,}: the "
-            "solver and the standard errors need a dense Hessian. Use fewer columns."
+            "solver and the standard errors need a dense Hessian. Use fewer columns, or "
+            "RRMultinomialRegression with a penalty alpha > 0."
+        )
+
+
+def check_width(n_features: int) -> None:
+    """Refuse more features than a dense Hessian can serve."""
+    if n_features > MAX_COLUMNS:
+        raise ValueError(
+            f"X has {n_features:,} features, and the limit is {MAX_COLUMNS:,}: the solver "
+            "and the standard errors need a dense Hessian. Select features first, or use "
+            "RRLogisticRegression or RRMultinomialRegression with a penalty alpha > 0."
         )

@@ -30,6 +30,8 @@ def upgrade(state: State, kind: type) -> State:
             f"This {kind.__name__} was saved in format {found}, by a newer skrr; this one reads "
             f"formats up to {FORMAT}. Upgrade skrr to load it."
         )
+    if found == 1 and "RRLogisticRegression" in [base.__name__ for base in kind.__mro__]:
+        state = {"l1_ratio": 0.0, "solver": "auto"} | state
     for step in [_gather_fit][found - 1 :]:
         state = step(state)
     return state

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,15 @@ from scipy import sparse
 from sklearn.utils.validation import check_array
 
 from skrr._checks import listing
+from skrr._inputs.frames import other_frame, to_pandas
 from skrr._numerics.blocks import dense
 from skrr._typing import Array, Columns, Data
 
 
 def as_table(X: Data) -> Data:
     """Return a pandas DataFrame, a CSR matrix or a two-dimensional array."""
-    if is_polars(X):
-        return pd.DataFrame({name: X[name].to_numpy() for name in X.columns})
+    if (frame := other_frame(X)) is not None:
+        return to_pandas(frame)
     if sparse.issparse(X):
         return X.tocsr()
     if isinstance(X, pd.DataFrame):
@@ -34,19 +36,31 @@ def as_table(X: Data) -> Data:
     return array
 
 
-def is_polars(X: Data) -> bool:
-    """Tell a polars frame without importing polars."""
-    return type(X).__module__.startswith("polars.") and hasattr(X, "columns")
-
-
 def has_names(X: Data) -> bool:
     """Tell whether scikit-learn regards the columns as named."""
-    return hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns)
+    if isinstance(X, pd.DataFrame):
+        return all(isinstance(name, str) for name in X.columns)
+    return other_frame(X) is not None
 
 
-def column_names(X: Data) -> list[str]:
+class Numbered(Sequence[str]):
+    """The names x0, x1, ... of unnamed columns, made on demand since there may be millions."""
+
+    def __init__(self, count: int) -> None:
+        self._numbers = range(count)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, key: Any) -> Any:
+        found = self._numbers[key]
+        return [f"x{j}" for j in found] if isinstance(key, slice) else f"x{found}"
+
+
+def column_names(X: Data) -> Sequence[str]:
     """Return the names of the columns, or x0, x1, ..."""
-    return list(X.columns) if has_names(X) else [f"x{j}" for j in range(X.shape[1])]
+    frame = other_frame(X)
+    return list((X if frame is None else frame).columns) if has_names(X) else Numbered(X.shape[1])
 
 
 def column(X: Data, position: int) -> Array:
@@ -59,16 +73,40 @@ def column(X: Data, position: int) -> Array:
 def take_columns(X: Data, positions: Sequence[int]) -> Data:
     """Return some columns, as a view where they are adjacent."""
     first = positions[0] if positions else 0
-    adjacent = list(positions) == list(range(first, first + len(positions)))
+    run = range(first, first + len(positions))
+    adjacent = positions == run if isinstance(positions, range) else list(positions) == list(run)
     key = slice(first, first + len(positions)) if adjacent else list(positions)
     if isinstance(X, pd.DataFrame):
         return X.iloc[:, key]
+    if (frame := other_frame(X)) is not None:
+        return frame[:, key].to_native()
     return X if adjacent and len(positions) == X.shape[1] else X[:, key]
 
 
 def take_rows(X: Data, rows: Array) -> Data:
-    """Return some rows, by position."""
-    return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
+    """Return some rows, by position, of a table or of any list."""
+    if isinstance(X, pd.DataFrame | pd.Series):
+        return X.iloc[rows]
+    if isinstance(X, list | tuple):
+        return [X[i] for i in rows.tolist()]
+    if (frame := other_frame(X)) is not None:
+        return frame[rows].to_native()
+    return X.take(rows) if hasattr(X, "to_pylist") else X[rows]
+
+
+def count_rows(X: Data) -> int:
+    """Return the number of rows of a table or of any list."""
+    return X.shape[0] if hasattr(X, "shape") else len(X)
+
+
+def is_table(X: Data) -> bool:
+    """Tell a table from texts, records or images, which only a user's own learner can read."""
+    if isinstance(X, list | tuple):
+        return not len(X) or not (isinstance(X[0], str | bytes | dict) or np.ndim(X[0]) > 1)
+    if other_frame(X) is not None or sparse.issparse(X):
+        return True
+    array = X if hasattr(X, "ndim") else np.asarray(X)
+    return array.ndim == 2 or (array.ndim < 2 and np.asarray(X).dtype.kind in "biufc")
 
 
 def find_columns(

@@ -1,5 +1,7 @@
 """Finding design columns in X, and refusing those that were tampered with."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -13,7 +15,9 @@ from skrr._warnings import DesignWarning, warn
 from skrr.designs import Design, Direct
 
 
-def locate_designs(names: list[str], n_sets: int, n_classes: int, named: bool) -> list[list[int]]:
+def locate_designs(
+    names: Sequence[str], n_sets: int, n_classes: int, named: bool
+) -> list[list[int]]:
     """Return the positions of the design columns: by name if possible, else the last ones."""
     if n_sets == 0:
         return []
@@ -26,7 +30,7 @@ def locate_designs(names: list[str], n_sets: int, n_classes: int, named: bool) -
     if len(sets) != n_sets or any(len(columns) != width for columns in sets):
         raise ValueError(
             f'design="columns" needs {n_sets} set{"s" * (n_sets > 1)} of design columns c_0 .. '
-            f"c_{n_classes - 1}, d in X; got the columns {listing(names[::-1][:12][::-1], 12)}. "
+            f"c_{n_classes - 1}, d in X; got the columns {listing(names[-12:], 12)}. "
             "Put a DesignEncoder before the estimator, and keep its columns through later steps."
         )
     return sets
@@ -50,7 +54,7 @@ def count_design_sets(X: Data) -> int:
 
 def design_in_columns(X: Data) -> Design:
     """Return a design with as many classes as X's design columns, if their names tell."""
-    sets = find_design_columns(column_names(X))
+    sets = find_design_columns(column_names(X)) if has_names(X) else []
     return Direct()._sized(len(sets[0]) - 1) if sets else Direct()
 
 
@@ -60,7 +64,7 @@ def read_design_set(X: Data, n_classes: int) -> DesignColumns:
     return read_design_columns(X, locate_designs(names, 1, n_classes, has_names(X))[0], names)
 
 
-def read_design_columns(X: Data, positions: list[int], names: list[str]) -> DesignColumns:
+def read_design_columns(X: Data, positions: list[int], names: Sequence[str]) -> DesignColumns:
     """Return the designs in some columns, unless a later step has tampered with them."""
     columns = dense(numeric_columns(X, positions, names))
     invalid = invalid_design_rows(columns)
@@ -74,7 +78,7 @@ def read_design_columns(X: Data, positions: list[int], names: list[str]) -> Desi
     return DesignColumns(columns)
 
 
-def refuse_unused_designs(X: Data, names: list[str], n_classes: int) -> None:
+def refuse_unused_designs(X: Data, names: Sequence[str], n_classes: int) -> None:
     """Refuse design columns that no design="columns" claims. In an array they are only likely."""
     if not has_names(X) and _ends_in_designs(X, n_classes + 1):
         warn(
@@ -82,7 +86,7 @@ def refuse_unused_designs(X: Data, names: list[str], n_classes: int) -> None:
             'features. If they come from a DesignEncoder, set design="columns".',
             DesignWarning,
         )
-    for columns in find_design_columns(names):
+    for columns in find_design_columns(names) if has_names(X) else ():
         if not invalid_design_rows(numeric_columns(X, columns, names)).any():
             raise ValueError(
                 f"X has the design columns {listing(names[j] for j in columns)}, which would be "

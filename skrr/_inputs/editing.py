@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from skrr._inputs.columns import as_table, column, column_names, is_polars, take_rows
+from skrr._inputs.columns import as_table, column, column_names, take_rows
+from skrr._inputs.frames import other_frame, with_columns
 from skrr._numerics.blocks import dense
 from skrr._typing import Array, Data
 
@@ -15,7 +16,7 @@ class EditableTable:
 
     def __init__(self, X: Data) -> None:
         self._table = as_table(X)
-        self._given = X if is_polars(X) else self._table
+        self._given = self._table if other_frame(X) is None else X
         self.names, self.n_rows = column_names(self._table), self._table.shape[0]
 
     def column(self, position: int) -> Array:
@@ -30,9 +31,10 @@ class EditableTable:
 
     def declared_levels(self, position: int) -> list | None:
         """Return the categories of a Categorical or an Enum."""
-        dtype = self._given.dtypes if hasattr(self._given, "dtypes") else None
-        categories = None if dtype is None else getattr(list(dtype)[position], "categories", None)
-        return list(categories) if np.iterable(categories) else None
+        if not isinstance(self._table, pd.DataFrame):
+            return None
+        categories = getattr(self._table.dtypes.iloc[position], "categories", None)
+        return None if categories is None else list(categories)
 
     def cells(self, position: int) -> Array:
         """Return a column as it is."""
@@ -41,13 +43,8 @@ class EditableTable:
     def edited(self, rows: Array, changes: Mapping[int, Array]) -> Data:
         """Return some rows, with new values in some columns."""
         X = take_rows(self._given, rows)
-        if is_polars(X):
-            for j, values in changes.items():
-                old = X[X.columns[j]]
-                new = type(old)(old.name, values.tolist(), strict=False)
-                new = new.fill_nan(None) if old.null_count() and new.dtype.is_float() else new
-                X = X.with_columns(new if _needs_floats(values) else new.cast(old.dtype))
-            return X
+        if (frame := other_frame(X)) is not None:
+            return with_columns(frame, {self.names[j]: values for j, values in changes.items()})
         if isinstance(X, pd.DataFrame):
             X = X.reset_index(drop=True)
             for j, values in changes.items():

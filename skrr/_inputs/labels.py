@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
 from skrr._checks import listing, n_rows
+from skrr._inputs.frames import declared_order
 from skrr._inputs.vectors import as_array, as_numbers, as_vector
 from skrr._typing import Array, Data
 from skrr._warnings import LabelWarning, warn
@@ -46,8 +47,8 @@ def binary_categories(y: Array, pos_label: Any, name: str = "y") -> Array:
     if len(spellings) > 2:
         raise ValueError(
             f"Only binary classification is supported. {name} has {len(spellings):,} classes: "
-            f"{_census(y)}. Remove or recode refusals and other codes. Ordered answers go to "
-            "RROrdinalRegression."
+            f"{_census(y)}. Remove or recode refusals and other codes. More classes go to "
+            "RRMultinomialRegression, or if ordered to RROrdinalRegression."
         )
     keys = set(spellings)
     if pos_label is not None and len(keys) == 1:
@@ -78,14 +79,6 @@ def binary_categories(y: Array, pos_label: Any, name: str = "y") -> Array:
             LabelWarning,
         )
     return _as_labels(labels)
-
-
-def declared_order(y: Data) -> list[Any] | None:
-    """Return the order of an ordered pandas Categorical or a polars Enum."""
-    dtype = getattr(y, "dtype", None)
-    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
-        return list(dtype.categories)  # type: ignore[union-attr]
-    return None
 
 
 def ordered_categories(

@@ -1,6 +1,7 @@
 """Columns as finite numbers, or a message that names the column and the cause."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,9 @@ from skrr._inputs.columns import column, take_columns
 from skrr._typing import Array, Data
 
 
-def numeric_columns(X: Data, positions: list[int], names: list[str]) -> Data:
+def numeric_columns(X: Data, positions: Sequence[int], names: Sequence[str]) -> Data:
     """Return finite numbers, without a copy where X already holds floats."""
-    part, names = take_columns(X, positions), [names[j] for j in positions]
+    part = take_columns(X, positions)
     if part.shape[0] == 0:
         raise ValueError("X has no rows. Pass at least one.")
     if isinstance(part, pd.DataFrame):
@@ -21,14 +22,14 @@ def numeric_columns(X: Data, positions: list[int], names: list[str]) -> Data:
             narrow = all(dtype == np.float32 for dtype in part.dtypes)
             part = part.to_numpy(dtype=np.float32 if narrow else float, na_value=np.nan)
         else:
-            part = _parse_columns(part, names)
+            part = _parse_columns(part, [names[j] for j in positions])
     elif part.dtype.kind not in "biuf":
-        part = _parse_columns(part, names)
+        part = _parse_columns(part, [names[j] for j in positions])
     stored = part.data if sparse.issparse(part) else part
     if stored.dtype.kind == "f" and stored.size:
         largest = max(float(stored.max()), -float(stored.min()))
         if not largest < 1e100:
-            _refuse_extremes(part, names)
+            _refuse_extremes(part, [names[j] for j in positions])
     return part
 
 

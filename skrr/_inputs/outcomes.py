@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from skrr._checks import listing
-from skrr._inputs.columns import has_names
+from skrr._inputs.columns import column_names, has_names
 from skrr._inputs.tables import Table
 from skrr._typing import Data
 
 
 def outcome_names(y: Data, count: int) -> list[str]:
     """Return the names of y's columns, or y0, y1, ..."""
-    named = has_names(y) and len(set(y.columns)) == count
-    return list(y.columns) if named else [f"y{j}" for j in range(count)]
+    named = has_names(y) and len(set(column_names(y))) == count
+    return list(column_names(y)) if named else [f"y{j}" for j in range(count)]
 
 
 def check_outcomes(y: Data, shape: tuple[int, ...], names: list[str]) -> None:
@@ -24,7 +24,7 @@ def check_outcomes(y: Data, shape: tuple[int, ...], names: list[str]) -> None:
             f"y must have {len(names)} outcomes, one a column; got shape {shape}. Use "
             "RRLogisticRegression for one outcome, and DependentLogitSUR for any number."
         )
-    if has_names(y) and list(y.columns) != names and set(y.columns) == set(names):
+    if has_names(y) and (given := column_names(y)) != names and set(given) == set(names):
         raise ValueError(f"y must have its columns in the order of fit: {listing(names)}.")
 
 

@@ -93,7 +93,8 @@ class OneDesign(RowDesigns):
         if self.design._n_classes != n_classes:
             raise ValueError(
                 f"design must have {n_classes} classes here; got {design}, which has "
-                f"{design._n_classes}. RROrdinalRegression and RRClassifier take any number."
+                f"{design._n_classes}. RRMultinomialRegression, RROrdinalRegression and "
+                "RRClassifier take any number."
             )
         self.n_classes, self.n_answers = n_classes, self.design._n_answers
 

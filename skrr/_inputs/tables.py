@@ -5,27 +5,30 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import validate_data
 
 from skrr._checks import listing
 from skrr._inputs.columns import (
+    Numbered,
     as_table,
     column,
     column_names,
+    count_rows,
     find_columns,
     has_names,
+    is_table,
     take_columns,
     take_rows,
 )
 from skrr._inputs.design_columns import locate_designs, read_design_columns, refuse_unused_designs
+from skrr._inputs.frames import other_frame
 from skrr._inputs.numbers import numeric_columns
-from skrr._inputs.row_designs import OneDesign, RowDesigns
+from skrr._inputs.row_designs import OneDesign, RowDesigns, find_design_columns
 from skrr._inputs.vectors import as_vector
 from skrr._numerics.blocks import dense
 from skrr._typing import Array, Columns, Data
 from skrr.designs import Design
-
-MAX_COLUMNS = 5000
 
 
 @dataclass(frozen=True)
@@ -35,19 +38,29 @@ class Table:
     #: The features, an array or a sparse matrix of shape (n, p).
     values: Data
     #: The names of all columns of X, and where each feature stands among them.
-    all_names: list[str]
-    positions: list[int]
-    #: The designs of each outcome, and the labels of each grouping factor.
-    designs: tuple[RowDesigns, ...] = ()
+    all_names: Sequence[str]
+    positions: Sequence[int]
+    #: The designs of each outcome, or None where X has none; and each grouping factor's labels.
+    given_designs: tuple[RowDesigns, ...] | None = ()
     groups: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
-        return self.values.shape[0]
+        return count_rows(self.values)
 
     @property
     def names(self) -> list[str]:
         """The names of the features."""
         return [self.all_names[j] for j in self.positions]
+
+    @property
+    def designs(self) -> tuple[RowDesigns, ...]:
+        """The designs of each outcome, which predictions of the truth can do without."""
+        if self.given_designs is None:
+            raise ValueError(
+                "The design columns of X are absent or empty. Predictions of the truth need none, "
+                "but answers do: keep the columns that describe each row's design."
+            )
+        return self.given_designs
 
     @property
     def design(self) -> RowDesigns:
@@ -81,9 +94,11 @@ class Table:
 
     def take(self, rows: Array) -> "Table":
         """Return some rows."""
-        designs = tuple(design.take(rows) for design in self.designs)
+        designs = self.given_designs and tuple(design.take(rows) for design in self.designs)
         groups = {name: labels[rows] for name, labels in self.groups.items()}
-        return replace(self, values=take_rows(self.values, rows), designs=designs, groups=groups)
+        return replace(
+            self, values=take_rows(self.values, rows), given_designs=designs, groups=groups
+        )
 
 
 def read_table(
@@ -98,41 +113,68 @@ def read_table(
     """Check X and split it.
 
     A design of None is to be read from X's design columns. With `raw`, the features are left as
-    they are, for another estimator to check. After a fit, group labels may be missing: whatever
-    uses them checks that.
+    they are, for another estimator to check. After a fit, designs and group labels may be missing:
+    whatever uses them checks that.
     """
-    X = as_table(X)
-    if groups is not None and not reset:
-        X = _with_blank_groups(X, getattr(estimator, "feature_names_in_", None), groups)
+    n_sets = sum(design is None for design in designs)
+    if raw and not n_sets and not is_table(X):
+        for name in ("n_features_in_", "feature_names_in_") if reset else ():
+            vars(estimator).pop(name, None)
+        return Table(X, [], [], tuple(OneDesign(design, n_classes) for design in designs if design))
+    given, X = X, as_table(X)
+    if not reset and (n_sets or groups is not None):
+        X = _with_blank_columns(X, getattr(estimator, "feature_names_in_", None), groups)
     validate_data(estimator, X, reset=reset, skip_check_array=True)
     known = getattr(estimator, "feature_names_in_", None)
     names = column_names(X) if known is None else known.tolist()
     group_positions = [] if groups is None else find_columns("groups", groups, names)
-    sets = locate_designs(names, sum(d is None for d in designs), n_classes, known is not None)
+    sets = locate_designs(names, n_sets, n_classes, known is not None)
     if reset and designs and not sets:
         refuse_unused_designs(X, names, n_classes)
-    reserved = {*group_positions, *(j for columns in sets for j in columns)}
-    positions = [j for j in range(len(names)) if j not in reserved]
-    if len(positions) > MAX_COLUMNS and not raw:
-        raise ValueError(
-            f"X has {len(positions):,} features, and the limit is {MAX_COLUMNS:,}: the solver "
-            "and the standard errors need a dense Hessian. Select features first, or use "
-            "RRClassifier with a sparse learner."
-        )
-    from_columns = [read_design_columns(X, columns, names) for columns in sets]
-    values = take_columns(X, positions) if raw else numeric_columns(X, positions, names)
-    rows = tuple(from_columns.pop(0) if d is None else OneDesign(d, n_classes) for d in designs)
+    positions = _all_but({*group_positions, *(j for columns in sets for j in columns)}, len(names))
+    if not raw:
+        values = numeric_columns(X, positions, names)
+    elif other_frame(given) is None:
+        values = take_columns(X, positions)
+    else:
+        values = other_frame(given).select([X.columns[j] for j in positions]).to_native()
     labels = {names[j]: column(X, j) for j in group_positions}
     for name in labels if reset else ():
         as_vector(f"The group column {name!r}", labels[name])
+    if sets and not reset and all(pd.isna(column(X, j)).all() for j in sets[0]):
+        return Table(values, names, positions, None, labels)
+    from_columns = [read_design_columns(X, columns, names) for columns in sets]
+    rows = tuple(from_columns.pop(0) if d is None else OneDesign(d, n_classes) for d in designs)
     return Table(values, names, positions, rows, labels)
 
 
-def _with_blank_groups(X: Data, known: Array | None, groups: Columns) -> Data:
-    """Put back, as missing values, the group columns that a table with names leaves out."""
-    if known is None or not has_names(X):
+def feature_names(estimator: Any, n_features: int) -> Array:
+    """Return the names of a fitted estimator's columns, without those of groups and designs."""
+    known, groups = (
+        getattr(estimator, "feature_names_in_", None),
+        getattr(estimator, "groups", None),
+    )
+    names = Numbered(estimator.n_features_in_) if known is None else known.tolist()
+    reserved = set(() if groups is None else find_columns("groups", groups, names))
+    if known is not None and len(names) - len(reserved) > n_features:
+        reserved.update(*find_design_columns(names))
+    # Design columns with no names are the last ones.
+    return np.array([names[j] for j in _all_but(reserved, len(names))][:n_features], dtype=object)
+
+
+def _all_but(reserved: set[int], count: int) -> Sequence[int]:
+    if min(reserved, default=count) == count - len(reserved):
+        return range(count - len(reserved))
+    return [j for j in range(count) if j not in reserved]
+
+
+def _with_blank_columns(X: Data, known: Array | None, groups: Columns | None) -> Data:
+    """Put back, as missing values, the group and design columns that a table with names lacks."""
+    if known is None or not has_names(X) or X.shape[1] >= len(known):
         return X
     names = known.tolist()
-    absent = [names[j] for j in find_columns("groups", groups, names) if names[j] not in X.columns]
-    is_rest = list(X.columns) == [name for name in names if name not in absent]
-    return X.reindex(columns=names) if absent and is_rest else X
+    spare = [[j] for j in (() if groups is None else find_columns("groups", groups, names))]
+    spare.append([j for columns in find_design_columns(names) for j in columns])
+    absent = {j for part in spare if not X.columns.isin(known[part]).any() for j in part}
+    is_rest = list(X.columns) == [name for j, name in enumerate(names) if j not in absent]
+    return X.reindex(columns=names) if is_rest else X

@@ -14,7 +14,7 @@ import numpy as np
 from skrr._likelihoods.layout import Layout
 from skrr._numerics.blocks import Features, block_sum, row_blocks
 from skrr._numerics.newton import Evaluation, Objective
-from skrr._typing import Array
+from skrr._typing import Array, Data
 
 #: P(answer | truth) of every answer for some rows, shape (answers, K, rows or 1).
 Chances = Callable[[slice], Array]
@@ -56,6 +56,9 @@ class IndexLikelihood(Likelihood):
     answer given. `chances` has the same for every possible answer, for the expected information.
     """
 
+    #: Whether `assemble` can work on a sparse block.
+    takes_sparse = False
+
     def __init__(
         self,
         features: Features,
@@ -66,7 +69,8 @@ class IndexLikelihood(Likelihood):
     ) -> None:
         self.features, self.layout, self.data = features, layout, data
         self.chances, self.n_jobs = chances, n_jobs
-        self.blocks, self.weights = features.blocks, features.weights
+        self._is_sparse, self.weights = self.takes_sparse and features.is_sparse, features.weights
+        self.blocks = features.blocks
         self.total, self.n_rows = features.total, features.n_rows
         owned = [np.flatnonzero(row) for row in layout.enters]
         self._params = [as_slice(j) for j in owned]
@@ -117,7 +121,7 @@ class IndexLikelihood(Likelihood):
         bound = float((np.abs(matrix) @ self.features.span).max())
         if bound <= enough:
             return bound
-        return max(float(np.abs(matrix @ self.features.block(rows)).max()) for rows in self.blocks)
+        return max(float(np.abs(matrix @ self._block(rows)).max()) for rows in self.blocks)
 
     def thinned(self) -> Self | None:
         if self.n_rows < _THINNING * max(2000, 50 * len(self.layout.columns)):
@@ -149,14 +153,19 @@ class IndexLikelihood(Likelihood):
                     information[other, own] = information[own, other].T
         return score, information
 
+    def _block(self, rows: slice) -> Data:
+        return self.features.sparse_block(rows) if self._is_sparse else self.features.block(rows)
+
     def _sum(self, params: Array, share: Callable[[Array, Array, slice], Any]) -> Evaluation:
         matrix = self.coefficients(params)
 
         def block_terms(rows: slice) -> Any:
-            block = self.features.block(rows)
+            block = self._block(rows)
             return share(block, matrix @ block, rows)
 
-        return Evaluation(*block_sum(block_terms, self.blocks, self.n_jobs))
+        is_whole = self._is_sparse and self.blocks is self.features.blocks
+        blocks = self.features.sparse_blocks if is_whole else self.blocks
+        return Evaluation(*block_sum(block_terms, blocks, self.n_jobs))
 
 
 def as_slice(indices: Array) -> slice | Array:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from skrr._likelihoods.base import IndexLikelihood, RowTerms
+from skrr._numerics.blocks import dense
 from skrr._numerics.links import Link
 from skrr._typing import Array
 
@@ -43,6 +44,8 @@ def answer_informations(link: Link, eta: Array, chances: Array) -> tuple[Array, 
 class BinaryLikelihood(IndexLikelihood):
     """The likelihood of one predictor; `data` holds L0 and L1."""
 
+    takes_sparse = True
+
     def __init__(self, link: Link, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.link = link
@@ -55,7 +58,7 @@ class BinaryLikelihood(IndexLikelihood):
 
     def assemble(self, block: Array, weights: Array, terms: RowTerms) -> tuple[Array, Array]:
         part = block[self._columns[0]]
-        information = (part * (weights * terms.information[0, 0])) @ part.T
+        information = dense((part * (weights * terms.information[0, 0])) @ part.T)
         return part @ (weights * terms.score[0]), information
 
     def expected_terms(self, eta: Array, rows: slice) -> RowTerms:

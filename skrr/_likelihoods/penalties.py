@@ -4,6 +4,7 @@ import numpy as np
 
 from skrr._likelihoods.binary import BinaryLikelihood, answer_informations
 from skrr._numerics.blocks import block_sum, row_blocks
+from skrr._numerics.covariance import as_matrix
 from skrr._numerics.newton import Evaluation, Objective
 from skrr._typing import Array
 
@@ -22,7 +23,10 @@ class Penalized(Objective):
 
 
 class Ridge(Penalized):
-    """``inner - total * sum(strengths * params**2) / 2``: L2 on the mean log-likelihood."""
+    """``inner - total * params' S params / 2``: L2 on the mean log-likelihood.
+
+    `strengths` is the matrix S, or its diagonal.
+    """
 
     def __init__(self, inner: Objective, strengths: Array) -> None:
         super().__init__(inner)
@@ -30,10 +34,9 @@ class Ridge(Penalized):
 
     def evaluate(self, params: Array) -> Evaluation:
         value, score, information = self.inner.evaluate(params)
-        pull = self.total * self.strengths
-        return Evaluation(
-            value - pull @ params**2 / 2, score - pull * params, information + np.diag(pull)
-        )
+        matrix = as_matrix(self.total * self.strengths)
+        pull = matrix @ params
+        return Evaluation(value - pull @ params / 2, score - pull, information + matrix)
 
     def thinned(self) -> Objective | None:
         inner = self.inner.thinned()

@@ -12,6 +12,8 @@ from skrr._typing import Array, Data
 
 BLOCK_ROWS = 4000  # not a power of two: rows that far apart collide in the processor's cache
 _CACHE_BYTES = 32 * 2**20
+# A product of two entries costs about this many times as much in a sparse matrix.
+_SPARSE_COST, _SPARSE_ROWS = 100, 50_000
 
 Block = TypeVar("Block")
 
@@ -53,23 +55,35 @@ def dense(values: Data) -> Array:
 class Features:
     """Weighted rows of features, served in centred blocks without a copy of the whole.
 
-    Column 0 is the intercept's, so feature j is column j + 1.
+    Column 0 is the intercept's, so feature j is column j + 1. Where sparse products pay, only the
+    columns that are mostly filled are centred: the others have a mean that is too small to harm.
     """
 
     def __init__(self, values: Data, weights: Array, *, center: bool = True) -> None:
         self.values, self.weights = values, weights
         self.n_rows, width = values.shape[0], values.shape[1] + 1
         self.total = float(weights.sum())
-        self.blocks = row_blocks(self.n_rows)
         self._cache: dict[tuple[int, int, int], Array] = {}
-        self._caches = 8 * self.n_rows * width <= _CACHE_BYTES
+        self.is_sparse = sparse.issparse(values) and bool(
+            _SPARSE_COST * np.mean((1.0 + np.diff(values.indptr)) ** 2) < width**2
+        )
+        self.blocks = row_blocks(self.n_rows)
+        #: Sparse products end in a dense matrix, so they take many rows at once.
+        self.sparse_blocks = row_blocks(self.n_rows, _SPARSE_ROWS)
+        self._caches = not self.is_sparse and 8 * self.n_rows * width <= _CACHE_BYTES
         #: What is subtracted from each column, and the largest magnitude that is left.
         self.shift, self.span = np.zeros(width), np.zeros(width)
         if center:
             (sums,) = block_sum(lambda rows: [values[rows].T @ weights[rows]], self.blocks)
             self.shift[1:] = sums / self.total
+        if center and self.is_sparse:
+            filled = (values != 0).T @ weights
+            self.shift[1:][filled < self.total / 2] = 0
         #: Weighted mean products of the shifted columns.
-        self.gram = block_sum(self._survey, self.blocks)[0] / self.total
+        self.gram = (
+            block_sum(self._survey, self.sparse_blocks if self.is_sparse else self.blocks)[0]
+            / self.total
+        )
         # A column is constant if it varies by rounding alone, or by too little to be squared.
         constant = self.span < np.maximum(1e-14 * np.abs(self.shift), 1e-100)
         self.gram[constant] = self.gram[:, constant] = 0
@@ -88,7 +102,18 @@ class Features:
                 self._cache[key] = block
         return block
 
+    def sparse_block(self, rows: slice) -> Data:
+        """Return the same as a sparse array."""
+        part = sparse.csr_array(self.values[rows], dtype=float)
+        ones, offsets = np.ones((part.shape[0], 1)), self.shift - np.eye(1, len(self.shift))[0]
+        part = sparse.hstack([sparse.csr_array(ones.shape), part], format="csr")
+        return (part - sparse.csr_array(ones) @ sparse.csr_array(offsets[None])).T.tocsr()
+
     def _survey(self, rows: slice) -> list[Array]:
+        if self.is_sparse:
+            thin = self.sparse_block(rows)
+            self.span = np.maximum(self.span, abs(thin).max(axis=1).toarray().ravel())
+            return [((thin * self.weights[rows]) @ thin.T).toarray()]
         block, weights = self.block(rows), self.weights[rows]
         self.span = np.maximum(self.span, np.maximum(block.max(axis=1), -block.min(axis=1)))
         root = block if (weights == 1).all() else block * np.sqrt(weights)

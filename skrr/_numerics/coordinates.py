@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skrr._numerics.covariance import upper_inverse
 from skrr._typing import Array
 
 # A direction this much longer than a standardised column is rounding error in the Gram matrix.
@@ -78,9 +79,9 @@ def _orthonormalize(gram: Array) -> tuple[Array, Array]:
     """Run Gram-Schmidt from the first column to the last, skipping those that add nothing."""
     size = len(gram)
     try:
-        basis = np.linalg.inv(np.linalg.cholesky(gram)).T
+        basis = upper_inverse(np.linalg.cholesky(gram).T)
         if np.linalg.norm(basis, axis=0).max(initial=0) < _LONGEST:
-            return np.triu(basis), np.zeros(size, dtype=bool)
+            return basis, np.zeros(size, dtype=bool)
     except np.linalg.LinAlgError:
         pass
     vectors, aliased, rank = np.zeros((size, size)), np.ones(size, dtype=bool), 0

@@ -10,6 +10,13 @@ from skrr._typing import Array
 #: With this many independent units or fewer, a robust covariance is not to be trusted.
 FEW_CLUSTERS = 9
 _SINGULAR = 1e-13
+# Beyond this many rows, it pays to use a matrix's structure.
+_LARGE = 200
+
+
+def as_matrix(values: Array) -> Array:
+    """Return a matrix that is given whole or by its diagonal."""
+    return np.diag(values) if values.ndim == 1 else values
 
 
 def invert(information: Array, basis: Array) -> Array:
@@ -20,9 +27,34 @@ def invert(information: Array, basis: Array) -> Array:
 
 def inverse_root(information: Array, basis: Array) -> Array:
     """Return a root of that inverse, with a column for each of the basis."""
+    if len(basis) == basis.shape[1] > _LARGE and (root := _cholesky_root(information)) is not None:
+        return root
     curvatures, axes = np.linalg.eigh(basis.T @ information @ basis)
     floor = max(1e-15 * curvatures.max(initial=0), 1e-100)
     return basis @ axes / np.sqrt(np.maximum(curvatures, floor))
+
+
+def _cholesky_root(information: Array) -> Array | None:
+    """Take the quick way, unless the matrix is too ill-conditioned for it."""
+    try:
+        root = upper_inverse(np.linalg.cholesky(information).T)
+    except np.linalg.LinAlgError:
+        return None
+    return root if ((root**2).sum(axis=1) * np.diag(information)).max() < 1e6 else None
+
+
+def upper_inverse(upper: Array) -> Array:
+    """Invert an upper triangular matrix by halves, which takes a quarter of a general inverse.
+
+    scipy has a routine for this, but its BLAS threads would contend with numpy's.
+    """
+    if len(upper) <= _LARGE:
+        return np.triu(np.linalg.inv(upper))
+    half, result = len(upper) // 2, np.zeros_like(upper)
+    result[:half, :half] = first = upper_inverse(upper[:half, :half])
+    result[half:, half:] = last = upper_inverse(upper[half:, half:])
+    result[:half, half:] = -first @ upper[:half, half:] @ last
+    return result
 
 
 def score_covariance(
@@ -53,7 +85,11 @@ def cluster_sums(total: Array, clusters: Array, weights: Array, values: Array) -
 
 def transform(matrix: Array, covariance: Array) -> Array:
     """Return the covariance of ``matrix @ estimates``, exactly symmetric."""
-    result = matrix @ covariance @ matrix.T
+    if len(matrix) > _LARGE and np.count_nonzero(matrix) < matrix.size / 100:
+        thin = sparse.csr_array(matrix)
+        result = thin @ (thin @ covariance).T
+    else:
+        result = matrix @ covariance @ matrix.T
     return (result + result.T) / 2
 
 

@@ -13,18 +13,23 @@ from skrr._typing import Array
 _DOUBTFUL_INFORMATION = 2.0
 # Restarts stop once they have taken this many Newton steps in all, or about this many products.
 _RESTART_STEPS, _RESTART_WORK = 400, 5e9
+# From a start that is near, one step this short leaves an error of about its square.
+_LAST_STEP = 1e-4
 _DISTANCES = (2.0, 6.0)
 # A likelihood-ratio test at 5% rejects a point that is this much lower.
 _PLAUSIBLE_LOSS = 1.92
 
 
-def maximize(objective: Objective, coordinates: Coordinates, starts: Sequence[Array]) -> Maximum:
+def maximize(
+    objective: Objective, coordinates: Coordinates, starts: Sequence[Array], is_near: bool = False
+) -> Maximum:
     """Climb from the first start, and from many more if that ends somewhere doubtful.
 
     A finite maximum is preferred to a runaway, even to a higher one, unless the data reject it
     in favour of where the first climb led.
     """
-    first = climb(objective, coordinates, warm_start(objective, coordinates, starts[0]))
+    start = starts[0] if is_near else warm_start(objective, coordinates, starts[0])
+    first = climb(objective, coordinates, start, _LAST_STEP * is_near)
     if objective.concave or coordinates.n_free == 0 or not is_doubtful(objective, first):
         return first
     work = objective.n_rows * (coordinates.n_free + 10) ** 2 + coordinates.n_free**3

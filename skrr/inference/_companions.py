@@ -47,14 +47,14 @@ class Companions(NamedTuple):
         """Describe the user's columns, as far as they are numbers that reach the model."""
         raw, sources = steps.raw, steps.sources
         if not steps.has_steps:
-            return cls.of_features(steps).placed(steps.table.positions, raw.names)
+            return cls.of_features(steps).placed(list(steps.table.positions), list(raw.names))
         values = np.zeros((raw.n_rows, len(raw.names)))
         for j in range(len(raw.names)):
             if (sources is None or sources[j].any()) and (own := raw.column(j)).dtype.kind == "f":
                 values[:, j] = np.nan_to_num(own)
         facts = describe_columns(Features(values, np.ones(len(values))), np.ones(len(values)))
         sets = indicator_sets(facts, raw.names, None)
-        return cls(raw.names, sets, related_columns(values, raw.names), [])
+        return cls(list(raw.names), sets, related_columns(values, raw.names), [])
 
     def placed(self, positions: list[int], names: list[str]) -> "Companions":
         """Return the same for a wider table, in which these columns have some positions."""

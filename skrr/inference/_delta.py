@@ -9,6 +9,7 @@ import pandas as pd
 from skrr._checks import listing
 from skrr._fitting.protocol import Model
 from skrr._fitting.record import Fit
+from skrr._inputs.columns import column_names, has_names
 from skrr._inputs.tables import Table
 from skrr._inputs.vectors import read_levels, read_weights
 from skrr._numerics.covariance import differentiate, propagate
@@ -67,7 +68,7 @@ def with_outputs(model: Model, table: Table, levels: dict[str, Any]) -> pd.Index
 def read_subgroups(X: Data, by: Data, n: int) -> tuple[Array, Array]:
     """Return the codes and labels of subgroups that are given as labels, or as a column of X."""
     if isinstance(by, str):
-        if by not in getattr(X, "columns", ()):
+        if not has_names(X) or by not in column_names(X):
             raise ValueError(f"by={by!r} is no column of X. Pass a label for each row instead.")
         by = X[by]
     return read_levels("by", np.full(n, "all") if by is None else by, n)

@@ -59,6 +59,22 @@ class AnswerModel(ClassifierMixin, DesignParameters):
         """
         return self._by_class(self._truth_proba(self._fitted_table(X)))
 
+    def predict_log_proba(self, X: Data) -> Array:
+        """Return the log of `predict_proba`.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray
+            It has the shape of the probabilities.
+        """
+        with np.errstate(divide="ignore"):
+            return self._by_class(self._log_proba(self._fitted_table(X)))
+
     def predict(self, X: Data) -> Array:
         """Return the most probable truth.
 
@@ -160,12 +176,12 @@ class AnswerModel(ClassifierMixin, DesignParameters):
             table = self._read_table(X, reset=True)
             y = read_target(y, len(table))
             return table, y, read_categories(y, y, [table.design.example], pos_label, None)
-        X = as_table(X)
-        answers = read_target(y, X.shape[0])
-        designs = [check_design(self.design) or design_in_columns(X)]
+        answers, design = read_target(y, None), check_design(self.design)
+        designs = [design or design_in_columns(as_table(X))]
         ordinal = self._truth == "ordered"
         categories = read_categories(y, answers, designs, pos_label, declared, ordinal=ordinal)
-        return self._read_table(X, True, len(categories)), answers, categories
+        table = self._read_table(X, True, len(categories))
+        return table, read_target(answers, len(table)), categories
 
     def _read(self, X: Data, y: Data, sample_weight: Data, *, reset: bool = False) -> Survey:
         if reset:
@@ -194,7 +210,11 @@ class AnswerModel(ClassifierMixin, DesignParameters):
 
     def _log_joint(self, survey: Survey) -> Array:
         """Return log P(truth, the answer given), shape (K, n)."""
-        return np.log(self._truth_proba(survey.table)) + np.log(survey.likelihood)
+        return self._log_proba(survey.table) + np.log(survey.likelihood)
+
+    def _log_proba(self, table: Table) -> Array:
+        """Return log P(truth), shape (K, n)."""
+        return np.log(self._truth_proba(table))
 
     @property
     def _sign(self) -> int:

@@ -12,12 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import check_choice
 from skrr._fitting import saved
-from skrr._fitting.problem import Problem
+from skrr._fitting.problem import Problem, check_width
 from skrr._fitting.protocol import Model
 from skrr._fitting.record import Fit, Method
 from skrr._fitting.wald import summarize, wald_table
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import Table
+from skrr._inputs.tables import Table, feature_names
 from skrr._results import Summary
 from skrr._typing import Array, Data
 
@@ -27,6 +27,7 @@ class ParametricModel(BaseEstimator, ABC):
 
     covariance: str | None
     weight_type: str
+    coef_: Array
     _title: ClassVar[str]
     __getstate__, __setstate__ = saved.save, saved.load
 
@@ -53,6 +54,11 @@ class ParametricModel(BaseEstimator, ABC):
     @abstractmethod
     def _facts(self) -> dict[str, str]:
         """Describe the model for the summary."""
+
+    @property
+    def coef_names_(self) -> Array:
+        """The names of the columns of ``coef_``: those of X, without groups and designs."""
+        return feature_names(self, self.coef_.shape[-1])
 
     @property
     def aic_(self) -> float:
@@ -98,8 +104,7 @@ class ParametricModel(BaseEstimator, ABC):
         DataFrame
             Columns ``lower`` and ``upper``, and a row for each of ``params_``.
         """
-        check_is_fitted(self)
-        return wald_table(self._fit, confidence_level)[["lower", "upper"]]
+        return wald_table(self.__skrr_model__().fit, confidence_level)[["lower", "upper"]]
 
     def summary(self, confidence_level: float = 0.95) -> Summary:
         """Return the estimates with their errors, tests and intervals.
@@ -114,8 +119,7 @@ class ParametricModel(BaseEstimator, ABC):
         Summary
             It prints well in a terminal and a notebook, and its ``table`` is a DataFrame.
         """
-        check_is_fitted(self)
-        return summarize(self._fit, self._title, confidence_level)
+        return summarize(self.__skrr_model__().fit, self._title, confidence_level)
 
     def __skrr_model__(self) -> Model:
         check_is_fitted(self)
@@ -136,7 +140,12 @@ class ParametricModel(BaseEstimator, ABC):
             self.__dict__.pop(name, None)
         check_choice("covariance", self.covariance, (None, "expected", "observed", "robust"))
         survey = self._read(X, y, sample_weight, reset=True, **more)
-        return self._keep(self._estimate(survey.weighted(self.weight_type, clusters)), survey)
+        return self._finish(survey.weighted(self.weight_type, clusters), survey)
+
+    def _finish(self, survey: Survey, given: Survey) -> Self:
+        """Fit a survey, which is the given one as the fit takes it, and keep the result."""
+        check_width(len(survey.table.positions))
+        return self._keep(self._estimate(survey), given)
 
     def _method(self, survey: Survey, information: str = "", **how: Any) -> Method:
         """Settle the covariance. The information is the expected one unless a model says not."""

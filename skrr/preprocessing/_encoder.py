@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -17,13 +18,12 @@ from skrr._inputs.columns import (
     column_names,
     find_columns,
     has_names,
-    is_polars,
     take_columns,
 )
 from skrr._inputs.design_names import parse_design
+from skrr._inputs.frames import other_frame, with_columns
 from skrr._inputs.row_designs import design_column_names
 from skrr._inputs.vectors import as_vector, distinct_rows
-from skrr._numerics.blocks import dense
 from skrr._typing import Array, Column, Data
 from skrr.designs import Design
 
@@ -124,29 +124,34 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : array-like or DataFrame of shape (n, p)
-            The survey.
+        X : array-like, sparse matrix or DataFrame of shape (n, p)
+            The survey. For people who were not surveyed, a DataFrame may leave out all columns
+            that describe the design. The design columns are then NaN, and serve for predictions.
 
         Returns
         -------
-        ndarray or DataFrame
+        ndarray, sparse matrix or DataFrame
             The other columns, unchanged, and then the design columns.
         """
         check_is_fitted(self)
-        table = as_table(X)
-        validate_data(self, table, reset=False, skip_check_array=True)
-        encoded = self._encode(table)
+        table, known = as_table(X), getattr(self, "feature_names_in_", None)
+        if known is not None and has_names(table) and list(table) == known[self._kept].tolist():
+            table, dropped = table.reindex(columns=known), []
+            encoded = np.full((len(table), self.n_classes_ + 1), np.nan)
+        else:
+            validate_data(self, table, reset=False, skip_check_array=True)
+            encoded, names = self._encode(table), column_names(table)
+            dropped = [names[j] for j in self._positions.values()]
         new = dict(zip(self._new_names(), encoded.T, strict=True))
-        if is_polars(X):
-            return X.with_columns(*type(X)(new)).drop(
-                X.columns[j] for j in self._positions.values()
-            )
+        if (frame := other_frame(X)) is not None:
+            return with_columns(frame, new, dropped)
         rest = take_columns(table, self._kept)
         if isinstance(rest, pd.DataFrame):
             if not has_names(table):
                 rest = rest.set_axis([f"x{j}" for j in self._kept], axis=1)
             return rest.assign(**new)
-        rest = dense(rest)
+        if sparse.issparse(rest):
+            return sparse.hstack([rest, type(rest)(encoded)], format="csr")
         return np.hstack([rest if rest.dtype.kind in "biuf" else rest.astype(object), encoded])
 
     def get_feature_names_out(self, input_features: Data = None) -> Array:
@@ -175,7 +180,7 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.string = tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = tags.input_tags.string = tags.input_tags.allow_nan = True
         return tags
 
     def _new_names(self) -> list[str]:

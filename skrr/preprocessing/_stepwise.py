@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrr._checks import check_choice, check_count, check_probability
 from skrr._fitting import saved
+from skrr._fitting.problem import check_width
 from skrr._inputs.labels import binary_categories, encode, read_target
 from skrr._inputs.tables import read_table
 from skrr._inputs.vectors import read_proportions, read_trials, read_weights
@@ -95,6 +96,7 @@ class StepwiseLogitSelector(SelectorMixin, BaseEstimator):
         """
         table = read_table(self, X, reset=True)
         most, enough, largest_pvalue = self._rules(len(table.names))
+        check_width(len(table.positions))
         shares = self._shares(read_target(y, len(table)), trials is not None)
         logits, precisions = empirical_logits(
             shares, read_trials(trials, shares.shape), self.correction

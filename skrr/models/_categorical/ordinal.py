@@ -164,11 +164,11 @@ class RROrdinalRegression(AnswerModel, ParametricModel):
         cdf, sf, _ = get_link(self.link).evaluate(self._ordered_predictors(table, linear))
         return np.clip(class_probabilities(cdf, sf), 0, 1)
 
-    def _log_joint(self, survey: Survey) -> Array:
-        eta = self._ordered_predictors(survey.table, None)
+    def _log_proba(self, table: Table) -> Array:
+        eta = self._ordered_predictors(table, None)
         logs = log_class_probabilities(get_link(self.link), eta)
         # The floor keeps the score of a fold finite when it has a class that the fit did not.
-        return np.where(np.isfinite(logs), logs, np.log(1e-16)) + np.log(survey.likelihood)
+        return np.where(np.isfinite(logs), logs, np.log(1e-16))
 
     def _facts(self) -> dict[str, str]:
         facts = {"Design": describe_design(self.design), "Link": self.link}

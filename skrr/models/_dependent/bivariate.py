@@ -31,12 +31,13 @@ from skrr._typing import Array, Columns, Data
 from skrr._warnings import BoundaryWarning
 from skrr.models._answers import AnswerModel, rough_shares
 from skrr.models._design_parameters import DesignParameters, describe_design
+from skrr.models._log_proba import LogProba
 from skrr.models._parametric import ParametricModel
 
 _SCALES = {"gaussian": "correlation", "cook-gross": "cook-gross"}
 
 
-class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
+class BivariateLogit(LogProba, ClassifierMixin, DesignParameters, ParametricModel):
     """Two yes/no outcomes, each with its own regression, and their association.
 
     Parameters
@@ -258,7 +259,7 @@ class BivariateLogit(ClassifierMixin, DesignParameters, ParametricModel):
             self._shares_columns = isinstance(self.design, str) and count_design_sets(X) != 2
         if self._shares_columns:
             table = read_table(self, X, reset=reset, designs=[None])
-            return replace(table, designs=table.designs * 2)
+            return replace(table, given_designs=table.given_designs and table.designs * 2)
         return read_table(self, X, reset=reset, designs=designs)
 
     def _read(self, X: Data, y: Data, sample_weight: Data, *, reset: bool = False) -> Survey:

@@ -30,10 +30,11 @@ from skrr._results import ConfidenceRegion, HypothesisTest
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, warn
 from skrr.models._dependent.sur_weights import pool_cells, residual_precision
+from skrr.models._log_proba import LogProba
 from skrr.models._proportions import ProportionsModel, binomial_fit, check_trials, mean_logits
 
 
-class DependentLogitSUR(ClassifierMixin, ProportionsModel):
+class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
     """Logit regressions of several yes/no outcomes whose errors are correlated.
 
     Parameters

@@ -130,6 +130,24 @@ class RRMixedLogisticRegression(TrialsModel):
         """
         return self._by_class(self._truth_proba(self._fitted_table(X), effects=effects))
 
+    def predict_log_proba(self, X: Data, *, effects: str = "posterior") -> Array:
+        """Return the log of `predict_proba`.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+        effects : {"posterior", "conditional", "population", "zero"}, default="posterior"
+            As for `predict_proba`.
+
+        Returns
+        -------
+        ndarray
+            It has the shape of the probabilities.
+        """
+        with np.errstate(divide="ignore"):
+            return np.log(self.predict_proba(X, effects=effects))
+
     def predict_posterior_proba(self, X: Data, y: Data, *, fitted: Data = None) -> Array:
         """Return the probability of each truth, given the row's answer and its groups' answers.
 

@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from skrr._fitting.protocol import Target
 from skrr._inputs.columns import as_table
 from skrr._inputs.design_columns import design_in_columns, read_design_set
-from skrr._inputs.labels import declared_order, encode, read_categories, read_target
+from skrr._inputs.frames import declared_order
+from skrr._inputs.labels import encode, read_categories, read_target
 from skrr._inputs.pipelines import unwrap
 from skrr._inputs.row_designs import DesignColumns, as_design, check_design
 from skrr._inputs.vectors import read_weights
@@ -23,9 +24,10 @@ from skrr.designs import Design, Direct
 from skrr.models._answers import AnswerModel
 from skrr.models._categorical.ordinal import RROrdinalRegression
 from skrr.models._design_parameters import DesignParameters
+from skrr.models._log_proba import LogProba
 
 
-class SimulatedSurvey(MetaEstimatorMixin, ClassifierMixin, DesignParameters):
+class SimulatedSurvey(LogProba, MetaEstimatorMixin, ClassifierMixin, DesignParameters):
     """Randomize true labels, train on the answers, and score against the truth.
 
     In a ``GridSearchCV`` over ``estimator__design`` it shows what each design would cost. It is for

@@ -6,14 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from skrr._checks import check_choice, check_flag, check_number
+from skrr._checks import check_choice
 from skrr._fitting.estimate import estimate
+from skrr._fitting.first_order import Terms
 from skrr._fitting.parameters import Parameters
 from skrr._fitting.problem import Problem
 from skrr._fitting.record import Fit
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
-from skrr._likelihoods.binary import BinaryLikelihood
+from skrr._likelihoods.binary import BinaryLikelihood, binary_terms
 from skrr._likelihoods.layout import Layout
 from skrr._likelihoods.penalties import Jeffreys, Ridge
 from skrr._numerics.blocks import Features
@@ -21,10 +22,11 @@ from skrr._numerics.links import Link, get_link
 from skrr._typing import Array, Data
 from skrr.designs import Design
 from skrr.models._answers import rough_shares
+from skrr.models._penalized import PenalizedModel
 from skrr.models._trials import TrialsModel
 
 
-class RRLogisticRegression(TrialsModel):
+class RRLogisticRegression(TrialsModel, PenalizedModel):
     """Binary regression for randomized answers: ``P(truth = yes) = F(intercept + x coef)``.
 
     Parameters
@@ -35,7 +37,8 @@ class RRLogisticRegression(TrialsModel):
     link : {"logit", "probit", "cloglog", "cauchit"}, default="logit"
         The function F.
     alpha : float, default=0
-        The L2 penalty ``alpha * sum(coef**2) / 2`` on the mean log-likelihood.
+        The strength of the penalty on the mean log-likelihood, by default
+        ``alpha * sum(coef**2) / 2``. scikit-learn's C is ``1 / (alpha * n)``.
     prior : {None, "jeffreys"}, default=None
         Jeffreys' prior keeps estimates finite where maximum likelihood runs away.
     pos_label : label, optional
@@ -49,13 +52,18 @@ class RRLogisticRegression(TrialsModel):
         Whether `sample_weight` counts rows, or is a survey weight, which makes errors robust.
     n_jobs : int, optional
         Threads that share the blocks of rows. The result does not depend on it.
+    l1_ratio : float, default=0
+        The share of the penalty that is ``alpha * sum(abs(coef))``, as in ``ElasticNet``.
+    solver : {"auto", "newton", "lbfgs"}, default="auto"
+        ``"lbfgs"`` takes an L1 penalty and any number of columns, and gives no standard errors.
+        ``"auto"`` uses it under L1 or beyond 5,000 columns, and otherwise Newton's method.
 
     Attributes
     ----------
     classes_ : ndarray of shape (2,)
         The sorted labels.
     coef_ : ndarray of shape (1, n_features)
-        Slopes towards ``classes_[1]``. Design columns get none.
+        Slopes towards ``classes_[1]``. Design columns get none, and ``coef_names_`` names the rest.
     intercept_ : ndarray of shape (1,)
         The intercept, in the same direction.
     params_ : ndarray of shape (n_params,)
@@ -69,7 +77,7 @@ class RRLogisticRegression(TrialsModel):
     log_likelihood_ : float
         The log-likelihood of the answers, without any penalty.
     n_iter_ : int
-        Newton steps taken.
+        The solver's steps.
     converged_ : bool
         Whether a finite maximum was found.
 
@@ -97,6 +105,8 @@ class RRLogisticRegression(TrialsModel):
         covariance: str | None = None,
         weight_type: str = "frequency",
         n_jobs: int | None = None,
+        l1_ratio: float = 0.0,
+        solver: str = "auto",
     ) -> None:
         self.design = design
         self.link = link
@@ -107,6 +117,8 @@ class RRLogisticRegression(TrialsModel):
         self.covariance = covariance
         self.weight_type = weight_type
         self.n_jobs = n_jobs
+        self.l1_ratio = l1_ratio
+        self.solver = solver
 
     def decision_function(self, X: Data) -> Array:
         """Return the linear predictor, positive where ``classes_[1]`` is the more probable truth.
@@ -124,10 +136,11 @@ class RRLogisticRegression(TrialsModel):
             The scores.
         """
         table = self._fitted_table(X)
-        return self._sign * (self._fit.predictors(table)[0] - get_link(self.link).quantile(0.5))
+        return self._sign * (self._predictors(table)[0] - get_link(self.link).quantile(0.5))
 
     def _estimate(self, survey: Survey) -> Fit:
         problem, penalty = self._problem(survey), "L2" if self.alpha else self.prior or ""
+        problem = problem if self.prior else self._started(problem, survey)
         fit = estimate(problem, survey, self._method(survey, link=self.link, penalty=penalty))
         self.intercept_, self.coef_ = self._towards_last_class(fit)
         return fit
@@ -148,20 +161,22 @@ class RRLogisticRegression(TrialsModel):
         ridge = Ridge(jeffreys, problem.ridge / jeffreys.total)
         return replace(problem, objective=ridge if self.alpha else jeffreys)
 
+    def _row_terms(self, survey: Survey) -> tuple[Terms, Array]:
+        self._check_options()
+        return binary_row_terms(survey, get_link(self.link))
+
     def _check_options(self) -> None:
-        check_number("alpha", self.alpha)
         check_choice("prior", self.prior, (None, "jeffreys"))
-        check_flag("fit_intercept", self.fit_intercept)
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
             raise ValueError(f"n_jobs must be None or a whole number but 0; got {self.n_jobs!r}.")
 
     def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
-        cdf, sf, _ = get_link(self.link).evaluate(self._fit.predictors(table, linear)[0])
+        cdf, sf, _ = get_link(self.link).evaluate(self._predictors(table, linear)[0])
         return np.array([sf, cdf])
 
-    def _log_joint(self, survey: Survey) -> Array:
-        log_cdf, log_sf, _ = get_link(self.link).logs(self._fit.predictors(survey.table)[0])
-        return np.array([log_sf, log_cdf]) + np.log(survey.likelihood)
+    def _log_proba(self, table: Table) -> Array:
+        log_cdf, log_sf, _ = get_link(self.link).logs(self._predictors(table)[0])
+        return np.array([log_sf, log_cdf])
 
     def _facts(self) -> dict[str, str]:
         penalties = ["Jeffreys' prior"] * bool(self.prior)
@@ -180,7 +195,21 @@ def binary_problem(
     likelihood = BinaryLikelihood(
         link, features, layout, survey.likelihood, table.design.chances, n_jobs
     )
-    share = rough_shares(survey.likelihood, survey.weights)[1]
-    start = np.where(layout.columns == 0, min(max(float(link.quantile(share)), -4), 4), 0)
+    start = np.where(layout.columns == 0, _rough_intercept(survey, link), 0)
     parameters = Parameters.of(layout, table.names, [link is get_link("logit")])
     return Problem.build(likelihood, parameters, [start], alpha=alpha)
+
+
+def binary_row_terms(survey: Survey, link: Link) -> tuple[Terms, Array]:
+    """Set up the same for the first-order solver."""
+
+    def terms(eta: Array) -> tuple[Array, Array]:
+        value, score, _ = binary_terms(link, eta, *survey.likelihood)
+        return value[0], score
+
+    return terms, np.array([_rough_intercept(survey, link)])
+
+
+def _rough_intercept(survey: Survey, link: Link) -> float:
+    share = rough_shares(survey.likelihood, survey.weights)[1]
+    return min(max(float(link.quantile(share)), -4.0), 4.0)

@@ -1,0 +1,195 @@
+"""Regression of a truth with unordered classes on features."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+from sklearn.utils import Tags
+
+from skrr._checks import listing
+from skrr._fitting.estimate import estimate
+from skrr._fitting.first_order import Terms
+from skrr._fitting.parameters import Parameters
+from skrr._fitting.problem import Problem, check_size
+from skrr._fitting.record import Fit
+from skrr._inputs.survey import Survey
+from skrr._inputs.tables import Table
+from skrr._likelihoods.layout import Layout
+from skrr._likelihoods.multinomial import MultinomialLikelihood, against_first, multinomial_terms
+from skrr._numerics.blocks import Features
+from skrr._numerics.links import get_link
+from skrr._typing import Array, Data
+from skrr.designs import Design
+from skrr.models._answers import AnswerModel, rough_shares
+from skrr.models._design_parameters import describe_design
+from skrr.models._penalized import PenalizedModel
+from skrr.models._yes_no.logistic import binary_problem, binary_row_terms
+
+
+class RRMultinomialRegression(AnswerModel, PenalizedModel):
+    """Multinomial logit: ``P(truth = k)`` is proportional to ``exp(intercept_k + x coef_k)``.
+
+    Answers may be direct or randomized. With two classes this is :class:`RRLogisticRegression`.
+
+    Parameters
+    ----------
+    design : Design or "columns", optional
+        How the answers were randomized. None means direct answers.
+    categories : sequence, optional
+        The labels of the classes in the design's order; at most 100. The first is the reference
+        of ``params_``. By default the order of an ordered Categorical, or else the sorted labels.
+    alpha : float, default=0
+        The strength of the penalty on the mean log-likelihood, by default
+        ``alpha * sum(coef**2) / 2``. It treats all classes alike.
+    l1_ratio : float, default=0
+        The share of the penalty that is ``alpha * sum(abs(coef))``, as in ``ElasticNet``.
+    solver : {"auto", "newton", "lbfgs"}, default="auto"
+        ``"lbfgs"`` takes an L1 penalty and any number of columns, and gives no standard errors.
+        ``"auto"`` uses it under L1 or beyond 5,000 slopes, and otherwise Newton's method.
+    fit_intercept : bool, default=True
+        Whether the model has intercepts.
+    covariance : {None, "expected", "observed", "robust"}, default=None
+        The source of the standard errors. With three or more classes, None is the observed
+        information.
+    weight_type : {"frequency", "sampling"}, default="frequency"
+        Whether `sample_weight` counts rows, or is a survey weight.
+
+    Attributes
+    ----------
+    categories_ : ndarray of shape (K,)
+        The labels in the design's order.
+    classes_ : ndarray of shape (K,)
+        The labels sorted, which is the order of the probability columns.
+    coef_ : ndarray of shape (K, n_features), or (1, n_features) for two classes
+        The slopes of each of ``classes_``, centred over the classes. Under L1 they are the ones
+        with the least penalty, so that zeros stay zeros.
+    intercept_ : ndarray of shape (K,), or (1,) for two classes
+        The intercepts, centred.
+    params_ : ndarray of shape (n_params,)
+        The intercept and slopes of each later class against the first, one class after another.
+        The other fitted attributes are those of :class:`RRLogisticRegression`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skrr import RRMultinomialRegression
+    >>> from skrr.designs import KRandomizedResponse
+    >>> rng, design = np.random.default_rng(0), KRandomizedResponse(2.0, 3)
+    >>> X = rng.normal(size=(50_000, 1))
+    >>> truth = (X * [-1, 0.5, 0.5] + rng.gumbel(size=(50_000, 3))).argmax(axis=1)
+    >>> RRMultinomialRegression(design).fit(X, design.randomize(truth, rng)).coef_.round(1)
+    array([[-1. ],
+           [ 0.5],
+           [ 0.5]])
+    """
+
+    _title: ClassVar[str] = "Multinomial regression"
+    _truth: ClassVar[str] = "unordered"
+
+    def __init__(
+        self,
+        design: Design | str | None = None,
+        *,
+        categories: Data = None,
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        solver: str = "auto",
+        fit_intercept: bool = True,
+        covariance: str | None = None,
+        weight_type: str = "frequency",
+    ) -> None:
+        self.design = design
+        self.categories = categories
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.solver = solver
+        self.fit_intercept = fit_intercept
+        self.covariance = covariance
+        self.weight_type = weight_type
+
+    def decision_function(self, X: Data) -> Array:
+        """Return the linear predictors of ``coef_`` and ``intercept_``.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n, p)
+            The columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n, K), or (n,) for two classes
+            The scores. Columns follow ``classes_``.
+        """
+        scores = self._fitted_table(X).values @ self.coef_.T + self.intercept_
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = getattr(self.design, "_n_classes", None) != 2
+        return tags
+
+    def _estimate(self, survey: Survey) -> Fit:
+        information = "observed" if len(self._categories) > 2 else ""
+        method = self._method(survey, information, penalty="L2" * bool(self.alpha))
+        fit = estimate(self._started(self._problem(survey), survey), survey, method)
+        matrix = np.column_stack(fit.coefficients())
+        if len(matrix) > 1:
+            matrix = against_first(matrix) - matrix.sum(axis=0) / len(self._categories)
+        self._set_coefficients(matrix)
+        return fit
+
+    def _problem(self, survey: Survey) -> Problem:
+        table, later = survey.table, [str(label) for label in self._categories[1:]]
+        remedy = "Use a penalty alpha > 0, or merge rare classes or columns."
+        if len(later) == 1:
+            problem = binary_problem(survey, get_link("logit"), self.fit_intercept, self.alpha)
+            return replace(problem, remedy=remedy)
+        check_size(len(table.positions) * len(later))
+        parts = [range(len(table.positions))] * len(later)
+        layout = Layout.stack(parts, [self.fit_intercept] * len(later))
+        features = Features(table.values, survey.weights, center=self.fit_intercept)
+        likelihood = MultinomialLikelihood(
+            features, layout, survey.likelihood, table.design.chances
+        )
+        levels = _rough_logits(survey)
+        start = (levels[1:] - levels[0]) @ layout.enters * (layout.columns == 0)
+        parameters = Parameters.of(layout, table.names, [True] * len(later), prefixes=later)
+        # The squares of the centred slopes, in terms of those against the first class.
+        across = np.eye(len(later)) - 1 / len(self._categories)
+        problem = Problem.build(likelihood, parameters, [start], alpha=self.alpha, across=across)
+        return replace(problem, remedy=remedy)
+
+    def _row_terms(self, survey: Survey) -> tuple[Terms, Array]:
+        if len(self._categories) == 2:
+            return binary_row_terms(survey, get_link("logit"))
+
+        def terms(logits: Array) -> tuple[Array, Array]:
+            value, prior, posterior = multinomial_terms(logits, survey.likelihood)
+            return value, posterior - prior
+
+        return terms, _rough_logits(survey)
+
+    def _set_coefficients(self, matrix: Array) -> None:
+        self.categories_ = self._categories
+        if len(matrix) > 1:
+            matrix[:, 0] -= matrix[:, 0].mean()
+        super()._set_coefficients(matrix)
+
+    def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
+        return special.softmax(against_first(self._predictors(table, linear)), axis=0)
+
+    def _log_proba(self, table: Table) -> Array:
+        return special.log_softmax(against_first(self._predictors(table)), axis=0)
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"Design": describe_design(self.design)}
+        facts["Modelled"] = (
+            f"{listing(self._categories[1:])} against {listing(self._categories[:1])}"
+        )
+        return facts | ({"Penalty": f"L2 {self.alpha:g}"} if self.alpha else {})
+
+
+def _rough_logits(survey: Survey) -> Array:
+    logs = np.log(rough_shares(survey.likelihood, survey.weights))
+    return logs - logs.mean()
