@@ -10,10 +10,11 @@ This is exact for normal posteriors, and zero where there are no loops.
 """
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from skrr._likelihoods.mixed.beliefs import Levels
 from skrr._numerics.blocks import row_blocks
+from skrr._numerics.covariance import upper_inverse
 from skrr._typing import Array
 
 
@@ -27,9 +28,9 @@ class Loops:
         entries = correlations / rest / self._own[first.codes]
         #: How the first factor's levels respond to the second's.
         self._response = sparse.csr_array((entries, (first.codes, second.codes)))
-        root = linalg.cholesky(np.diag(others) - self._products(self._own), check_finite=False)
-        upper = linalg.lapack.dpotri(root)[0]
-        self._covariance = upper + np.triu(upper, 1).T
+        root = np.linalg.cholesky(np.diag(others) - self._products(self._own)).T
+        inverse = upper_inverse(root)
+        self._covariance = inverse @ inverse.T
         determinant = np.log(self._own).sum() + 2 * np.log(np.diag(root)).sum()
         self.value = -float(np.log(rest).sum() + determinant) / 2
 
