@@ -1,6 +1,7 @@
 """The warnings that skrr raises."""
 
 import inspect
+import itertools
 import os
 import warnings
 from collections.abc import Iterator
@@ -48,8 +49,11 @@ def collect_warnings() -> Iterator[list[Warning]]:
         _collected.reset(token)
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first line outside skrr, which is the one that the user can change."""
+def warn(message: str, category: type[Warning], skip: tuple[str, ...] = ()) -> None:
+    """Warn at the first line outside skrr, which is the one that the user can change.
+
+    With `skip`, it is the first line outside all calls of the modules whose names start so.
+    """
     found = _collected.get()
     if found is not None:
         found.append(category(message))
@@ -58,4 +62,9 @@ def warn(message: str, category: type[Warning]) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
+    for depth in itertools.count(level + 1) if skip else ():
+        if frame is None:
+            break
+        level = depth if str(frame.f_globals.get("__name__")).startswith(skip) else level
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -7,10 +7,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skrr._checks import check_choice
-from skrr._fitting.protocol import target_of
-from skrr._inputs.columns import as_table, column_names
+from skrr._fitting.protocol import Lacking, target_of
+from skrr._inputs.columns import as_table, column_names, is_table
 from skrr._inputs.design_columns import read_design_set
-from skrr._inputs.pipelines import unwrap
+from skrr._inputs.pipelines import descendants, through, unwrap
 from skrr._inputs.row_designs import check_design, find_design_columns
 from skrr._inputs.vectors import as_vector
 from skrr._typing import Data
@@ -112,6 +112,19 @@ class RRScorer:
         design = "" if self.design is None else f", design={self.design!r}"
         return f"make_rr_scorer({self.name!r}{design})"
 
+    @property
+    def __skrr_follows_design__(self) -> bool:
+        """Whether the measure itself changes with the design of the estimator that it judges."""
+        return not isinstance(self.design, Design) and self.name not in ("neg_log_loss", "epsilon")
+
+    @property
+    def _score_func(self) -> Any:
+        # TunedThresholdClassifierCV takes a scorer apart, and calls its metric with no estimator.
+        raise Lacking(
+            f"{self!r} cannot tune a threshold. Use sklearn.metrics.make_scorer("
+            "skrr.metrics.rr_accuracy_score, design=...) for that."
+        )
+
     def _accept_sample_weight(self) -> bool:
         # A search with several scorers asks this of each, whatever its type.
         return True
@@ -146,7 +159,9 @@ class RRScorer:
             return Direct()
         if isinstance(self.design, Design):
             return self.design
-        if kind == "departing":
+        # A wrapper such as a bag speaks for the models within it, if they share a design.
+        inner = [model for model in descendants(final) if target_of(model).kind]
+        if kind == "departing" or any(target_of(model).kind == "departing" for model in inner):
             raise ValueError(
                 "These metrics assume that respondents follow the design, and a composite model "
                 "says they do not. Use its own score: scoring=None."
@@ -155,9 +170,12 @@ class RRScorer:
             return check_design(final.design) or (
                 read_design_set(as_table(unwrap(estimator, X)[1]), len(final.classes_)).columns
             )
-        return _design_columns(
-            getattr(estimator, "best_estimator_", estimator), X, self.design is not None
-        )
+        designs = [check_design(m.design) for m in inner if target_of(m).kind == "answers"]
+        designs = list(dict.fromkeys(d for d in designs if d != Direct())) or designs[:1]
+        if self.design is None and len(designs) == 1 and designs[0] is not None:
+            return designs[0]
+        is_promised = self.design is not None or designs == [None]
+        return _design_columns(getattr(estimator, "best_estimator_", estimator), X, is_promised)
 
 
 def _design_columns(estimator: Any, X: Data, is_promised: bool) -> Data:
@@ -165,17 +183,17 @@ def _design_columns(estimator: Any, X: Data, is_promised: bool) -> Data:
     steps: list[Any] = (
         [step for _, step in estimator.steps[:-1]] if isinstance(estimator, Pipeline) else []
     )
-    n_classes = len(estimator.classes_)
+    n_classes, table = len(estimator.classes_), None
     for step in [None, *steps]:
-        X = X if step in (None, "passthrough") else step.transform(X)
-        if (isinstance(X, list) and isinstance(X[0], str)) or getattr(X, "ndim", 2) != 2:  # texts
+        X = through(step, X)
+        if not is_table(X):
             continue
         table = as_table(X)
         if isinstance(step, DesignEncoder):
             return read_design_set(table, step.n_classes_).columns
         if sets := find_design_columns(column_names(table)):
             return read_design_set(table, len(sets[0]) - 1).columns
-    if is_promised:
+    if is_promised and table is not None:
         return read_design_set(table, n_classes).columns
     raise ValueError(
         f"The scorer finds no design in {type(unwrap(estimator)[0]).__name__}, in a Pipeline or in "

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from skrr._checks import listing
 from skrr._fitting.protocol import Target
 from skrr._fitting.record import Fit
+from skrr._fitting.usage import check_callers, check_selection, reading_designs
 from skrr._inputs.columns import as_table
 from skrr._inputs.design_columns import design_in_columns
 from skrr._inputs.labels import read_categories, read_target
@@ -166,8 +168,12 @@ class AnswerModel(ClassifierMixin, DesignParameters):
     def _read_table(self, X: Data, reset: bool = False, n_classes: int = 0) -> Table:
         n_classes = 2 if self._truth == "yes/no" else n_classes or len(self._categories)
         designs, groups = [check_design(self.design)], getattr(self, "groups", None)
-        raw = self._keeps_raw_features
-        return read_table(self, X, reset, designs, n_classes, groups, raw)
+        check_callers()  # a Pipeline's last step and a frozen model are never cloned
+        with reading_designs() if designs[0] is None else nullcontext():
+            table = read_table(self, X, reset, designs, n_classes, groups, self._keeps_raw_features)
+        if reset:
+            check_selection(self, table)
+        return table
 
     def _read_first(self, X: Data, y: Data) -> tuple[Table, Array, Array]:
         """Learn the columns and labels. Return the table, y as an array, and the categories."""

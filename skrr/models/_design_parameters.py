@@ -3,13 +3,12 @@
 import dataclasses
 from typing import Any, Self
 
-from sklearn.base import BaseEstimator
-
 from skrr._checks import listing
 from skrr._fitting import saved
+from skrr.models._guarded import Guarded
 
 
-class DesignParameters(BaseEstimator):
+class DesignParameters(Guarded):
     """Makes the fields of a frozen design searchable as ``design__p``."""
 
     design: Any

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -15,14 +14,16 @@ from skrr._fitting import saved
 from skrr._fitting.problem import Problem, check_width
 from skrr._fitting.protocol import Model
 from skrr._fitting.record import Fit, Method
+from skrr._fitting.usage import check_balance
 from skrr._fitting.wald import summarize, wald_table
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table, feature_names
 from skrr._results import Summary
 from skrr._typing import Array, Data
+from skrr.models._guarded import Guarded
 
 
-class ParametricModel(BaseEstimator, ABC):
+class ParametricModel(Guarded, ABC):
     """The base of estimators that read a `Survey`, build a `Problem`, and keep its `Fit`."""
 
     covariance: str | None
@@ -140,6 +141,7 @@ class ParametricModel(BaseEstimator, ABC):
             self.__dict__.pop(name, None)
         check_choice("covariance", self.covariance, (None, "expected", "observed", "robust"))
         survey = self._read(X, y, sample_weight, reset=True, **more)
+        check_balance(survey)
         return self._finish(survey.weighted(self.weight_type, clusters), survey)
 
     def _finish(self, survey: Survey, given: Survey) -> Self:

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skrr._checks import check_choice, check_flag, check_number, check_probability
 from skrr._fitting.first_order import FirstOrderFit, Terms, approach, fit_first_order
 from skrr._fitting.problem import MAX_COLUMNS, Problem
-from skrr._fitting.protocol import Model
+from skrr._fitting.protocol import Lacking, Model
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._typing import Array, Data
@@ -25,10 +25,6 @@ _REMEDY = (
     f'Those need solver="newton", which takes l1_ratio=0 and up to {MAX_COLUMNS:,} slopes. For '
     "columns that a penalty has chosen, refit on other rows than those that chose them."
 )
-
-
-class _NoErrors(ValueError, AttributeError):
-    """A function's refusal is a ValueError, and that of an attribute an AttributeError."""
 
 
 class PenalizedModel(ParametricModel):
@@ -67,7 +63,7 @@ class PenalizedModel(ParametricModel):
     def __skrr_model__(self) -> Model:
         check_is_fitted(self)
         if self._fit is None:
-            raise _NoErrors(
+            raise Lacking(
                 f'This {type(self).__name__} was fitted by the solver "lbfgs", which gives no '
                 f"standard errors, and so no summary, tests, intervals or effects. {_REMEDY}"
             )

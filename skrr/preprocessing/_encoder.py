@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skrr._checks import listing, n_rows
 from skrr._fitting import saved
+from skrr._fitting.usage import reading_designs
 from skrr._inputs.columns import (
     as_table,
     column,
@@ -140,7 +141,8 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
             encoded = np.full((len(table), self.n_classes_ + 1), np.nan)
         else:
             validate_data(self, table, reset=False, skip_check_array=True)
-            encoded, names = self._encode(table), column_names(table)
+            with reading_designs():
+                encoded, names = self._encode(table), column_names(table)
             dropped = [names[j] for j in self._positions.values()]
         new = dict(zip(self._new_names(), encoded.T, strict=True))
         if (frame := other_frame(X)) is not None:

@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import LinearSVC
 
-from skrr import ApproximationWarning, LabelWarning, RRLogisticRegression
+from skrr import ApproximationWarning, LabelWarning, RRLogisticRegression, UsageWarning
 from skrr.datasets import make_survey
 from skrr.designs import (
     Crosswise,
@@ -156,7 +156,8 @@ def test_scorers_choose_the_better_model_where_accuracy_does_not(routing):
             refit=False,
             cv=3,
         )
-        results = search.fit(X, y, **weights).cv_results_
+        with pytest.warns(UsageWarning):
+            results = search.fit(X, y, **weights).cv_results_
     assert [
         results[f"mean_test_{name}"].argmax()
         for name in ("accuracy", "log_loss", "neg_brier_score", "plain")

@@ -13,6 +13,7 @@ from skrr._fitting.estimate import estimate
 from skrr._fitting.parameters import Parameters, on_scale
 from skrr._fitting.problem import Problem, check_size
 from skrr._fitting.record import Fit
+from skrr._fitting.usage import check_callers
 from skrr._inputs.columns import as_table
 from skrr._inputs.design_columns import count_design_sets
 from skrr._inputs.labels import read_categories, read_target
@@ -253,6 +254,7 @@ class BivariateLogit(LogProba, ClassifierMixin, DesignParameters, ParametricMode
         return tags
 
     def _read_table(self, X: Data, reset: bool = False) -> Table:
+        check_callers()
         X = as_table(X)
         designs = [check_design(design) for design in _pair("design", self.design)]
         if reset:
