@@ -55,6 +55,9 @@ def _stored_cases():
             X.assign(house=X["person"] // 3),
             y,
         ),
+        "classifier": CASES["classifier"]._replace(
+            estimator=clone(CASES["classifier"].estimator).set_params(max_rounds=1)
+        ),
         "lasso": CASES["multinomial"]._replace(
             estimator=clone(CASES["multinomial"].estimator).set_params(alpha=0.01, l1_ratio=1)
         ),

@@ -5,18 +5,22 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import MetaEstimatorMixin
-from sklearn.model_selection import KFold, check_cv
-from sklearn.utils import Tags, get_tags
-from sklearn.utils.validation import has_fit_parameter
+from sklearn.ensemble import StackingClassifier
+from sklearn.model_selection import GroupKFold, KFold, check_cv
+from sklearn.utils import Tags, check_random_state, get_tags
+from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 
 from skrr._checks import check_count
-from skrr._inputs.pipelines import unwrap
+from skrr._fitting.usage import check_balance, check_learner
+from skrr._inputs.pipelines import is_search, unwrap
 from skrr._inputs.survey import Survey
-from skrr._inputs.tables import Table
+from skrr._inputs.tables import Table, feature_names
+from skrr._inputs.vectors import read_levels
 from skrr._numerics.random import generator
 from skrr._typing import Array, Data, Seed
 from skrr.designs import Design
 from skrr.models._answers import AnswerModel
+from skrr.models._wrappers.learner import last_step, seeded, takes_weights
 from skrr.models._wrappers.rounds import Rounds, truth_proba
 
 
@@ -31,22 +35,23 @@ class RRClassifier(MetaEstimatorMixin, AnswerModel):
     Parameters
     ----------
     estimator : classifier
-        It needs ``predict_proba``, and ``sample_weight`` in ``fit``. It may be a Pipeline. It gets
-        X without the design columns, and the classes coded 0, 1, ... in the design's order.
+        It needs ``predict_proba``, and a ``fit`` that can take ``sample_weight``. It may be a
+        Pipeline, a search or an ensemble. It gets X as it is, but for the design columns, and the
+        classes coded 0, 1, ... in the design's order.
     design : Design or "columns", optional
         How the answers were randomized. None means direct answers, and one plain fit.
-    max_rounds : int, default=1
-        The most rounds after round 0. They stop when one fails to improve. Each further round
-        costs about six plain fits.
+    max_rounds : int, optional
+        The most rounds after round 0, each of which costs about five plain fits. They stop when one
+        fails to improve. By default they go on while the held-out likelihood clearly rises, and
+        those of a linear learner until they converge, unless it clearly falls.
     cv : int or splitter, default=4
-        At least three folds. The first is held out, and the others cross-fit. For
-        folds by group, pass a list of splits.
+        At least three folds. The first is held out, and the others cross-fit.
     pos_label : label, optional
         Of two answers, the one that means yes.
     categories : sequence, optional
         The labels of the classes, in the design's order.
     random_state : int, Generator or RandomState, optional
-        Shuffles the folds, and draws labels from posteriors where weighting them all is slow.
+        Shuffles the folds, draws labels from posteriors, and seeds an estimator that has no seed.
 
     Attributes
     ----------
@@ -75,13 +80,14 @@ class RRClassifier(MetaEstimatorMixin, AnswerModel):
 
     _truth: ClassVar[str] = "unordered"
     _keeps_raw_features: ClassVar[bool] = True
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True}
 
     def __init__(
         self,
         estimator: Any,
         *,
         design: Design | str | None = None,
-        max_rounds: int = 1,
+        max_rounds: int | None = None,
         cv: Any = 4,
         pos_label: Any = None,
         categories: Data = None,
@@ -95,17 +101,23 @@ class RRClassifier(MetaEstimatorMixin, AnswerModel):
         self.categories = categories
         self.random_state = random_state
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+    def fit(
+        self, X: Data, y: Data, sample_weight: Data = None, *, groups: Data = None, **params: Any
+    ) -> Self:
         """Learn the truth from the answers.
 
         Parameters
         ----------
         X : array-like, sparse matrix or DataFrame of shape (n, p)
-            Any table that the estimator takes, and any design columns. Vectorize texts first.
+            Anything that the estimator takes, texts too; or a table with design columns.
         y : array-like of shape (n,)
             The answers.
         sample_weight : array-like of shape (n,), optional
             Weights of the rows.
+        groups : array-like of shape (n,), optional
+            Labels of groups, whose rows stay in one fold.
+        **params : dict
+            Passed to the estimator's ``fit``. Those with a value for each row follow the rows.
 
         Returns
         -------
@@ -114,18 +126,62 @@ class RRClassifier(MetaEstimatorMixin, AnswerModel):
         """
         self.__dict__.pop("estimator_", None)
         self._check_options()
-        rng = generator(self.random_state)
+        # As everywhere in scikit-learn, no seed means numpy's global generator.
+        rng = generator(
+            check_random_state(None) if self.random_state is None else self.random_state
+        )
         survey = self._read(X, y, sample_weight, reset=True)
-        rounds = Rounds(self.estimator, survey, rng)
+        check_balance(survey)
+        check_learner(self)
+        if groups is not None:
+            groups = read_levels("groups", groups, len(survey.table))[0]
+            final = last_step(self.estimator)[1]
+            params |= {"groups": groups} if is_search(final) and _splits_groups(final.cv) else {}
+        rounds = Rounds(seeded(self.estimator, self.random_state), survey, params, rng)
         self.n_rounds_, self.validation_scores_, prior = 0, np.zeros(0), None
         is_noisy = (np.count_nonzero(survey.likelihood, axis=0) > 1).any()
-        if is_noisy and self.max_rounds > 0:
+        if is_noisy and self.max_rounds != 0:
             self.n_rounds_, self.validation_scores_, prior = rounds.choose(
-                self._folds(survey, rng), self.max_rounds
+                self._folds(survey, groups, rng), self.max_rounds
             )
         self._offsets = rounds.offsets if prior is None else np.zeros(len(self.classes_))
         self.estimator_ = rounds.fit(np.arange(len(survey.table)), prior)
         return self
+
+    @property
+    def coef_(self) -> Array:
+        """The learner's coefficients, if it has any, turned to follow ``classes_``."""
+        return self._by_label(self.estimator_.coef_)
+
+    @property
+    def intercept_(self) -> Array:
+        """The learner's intercepts, likewise."""
+        return self._by_label(self.estimator_.intercept_)
+
+    @property
+    def feature_importances_(self) -> Array:
+        """The learner's importances, if it has any."""
+        return self.estimator_.feature_importances_
+
+    @property
+    def coef_names_(self) -> Array:
+        """The names of the columns that the learner gets: those of X, without the design's."""
+        return feature_names(self, self.estimator_.n_features_in_)
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return the requests: weights and groups, and whatever else the learner asks for in fit.
+
+        Returns
+        -------
+        MetadataRequest
+            The requests, in the form that scikit-learn's routing reads.
+        """
+        request = super().get_metadata_routing()
+        asked = get_routing_for_object(unwrap(self.estimator)[0])
+        for name, alias in asked.fit.requests.items() if isinstance(asked, MetadataRequest) else ():
+            if alias is True and name not in request.fit.requests:
+                request.fit.add_request(param=name, alias=True)
+        return request
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "estimator_")
@@ -137,7 +193,8 @@ class RRClassifier(MetaEstimatorMixin, AnswerModel):
         return tags
 
     def _check_options(self) -> None:
-        check_count("max_rounds", self.max_rounds, least=0)
+        if self.max_rounds is not None:
+            check_count("max_rounds", self.max_rounds, least=0)
         if np.isscalar(self.cv):
             check_count("cv", self.cv, least=3)
         inner = unwrap(self.estimator)[0]
@@ -146,21 +203,31 @@ class RRClassifier(MetaEstimatorMixin, AnswerModel):
                 f"estimator has design={inner.design!r}, but RRClassifier hands it estimates of "
                 "the truth. Give the design to RRClassifier alone."
             )
-        if not hasattr(self.estimator, "predict_proba") or not has_fit_parameter(
-            inner, "sample_weight"
-        ):
+        # A stack shows predict_proba only once its default final estimator is fitted.
+        has_proba = hasattr(self.estimator, "predict_proba") or (
+            isinstance(inner, StackingClassifier) and inner.final_estimator is None
+        )
+        if not has_proba or not takes_weights(self.estimator):
             raise ValueError(
                 "estimator must be a classifier with predict_proba, whose fit takes sample_weight; "
                 f"got {self.estimator!r}."
             )
 
-    def _folds(self, survey: Survey, rng: np.random.Generator) -> Array:
+    def _by_label(self, rows: Array) -> Array:
+        labels = self._categories[self.estimator_.classes_]
+        order = np.argsort(labels)
+        return rows[order] if len(rows) == len(labels) else rows * (order[1] - order[0])
+
+    def _folds(self, survey: Survey, groups: Array | None, rng: np.random.Generator) -> Array:
         """Return the fold of each row."""
         if isinstance(self.cv, Integral):
-            splitter = KFold(self.cv, shuffle=True, random_state=int(rng.integers(2**31)))
+            kind = KFold if groups is None else GroupKFold
+            splitter = kind(self.cv, shuffle=True, random_state=int(rng.integers(2**31)))
         else:
             splitter = check_cv(self.cv)
-        tests = [test for _, test in splitter.split(survey.table.values, survey.answers)]
+        if groups is not None and not _splits_groups(splitter):
+            raise ValueError(f"cv={self.cv!r} ignores groups. Use a number, or GroupKFold.")
+        tests = [test for _, test in splitter.split(survey.answers, survey.answers, groups)]
         if len(tests) < 3 or not np.array_equal(
             np.sort(np.concatenate(tests)), np.arange(len(survey.table))
         ):
@@ -179,3 +246,7 @@ class RRClassifier(MetaEstimatorMixin, AnswerModel):
 
     def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
         return truth_proba(self.estimator_, table.values, self._offsets)
+
+
+def _splits_groups(cv: Any) -> bool:
+    return hasattr(cv, "split") and bool(get_routing_for_object(cv).consumes("split", ["groups"]))

@@ -1,56 +1,86 @@
-"""The rounds of RRClassifier: fits of any classifier to soft labels, and the choice of how many."""
+"""The rounds of RRClassifier: fits to answers and to posteriors, and the choice of how many."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from sklearn import config_context
-from sklearn.base import clone
-from sklearn.dummy import DummyClassifier
-from sklearn.ensemble import HistGradientBoostingClassifier
-from sklearn.pipeline import Pipeline
+from scipy import special
 
 from skrr._inputs.columns import take_rows
-from skrr._inputs.pipelines import unwrap
 from skrr._inputs.survey import Survey
-from skrr._numerics.random import draw_categories
 from skrr._typing import Array, Data
+from skrr.models._wrappers.learner import Learner
 
 # Inverting can give a class less than nothing. It keeps this much, so that an answer can revive it.
 _LEAST_SHARE = 0.002
+_MOST_ROUNDS, _MOST_MOMENTUM = 60, 0.8
+# In standard errors: the rise that earns another round, and the fall that stops a linear learner.
+# Its rounds converge, and one small fold would otherwise stop them anywhere on the way.
+_CLEAR_RISE, _CLEAR_FALL = 2.0, 3.0
+# The mean change in the probabilities at which they have converged.
+_REST = 1e-4
 
 
 class Rounds:
     """Fits to the answers (round 0) and to posteriors (later rounds). Rows are on the last axis."""
 
-    def __init__(self, estimator: Any, survey: Survey, rng: np.random.Generator) -> None:
-        self.estimator, self.survey, self.rng = estimator, survey, rng
+    def __init__(
+        self, estimator: Any, survey: Survey, params: Mapping[str, Any], rng: np.random.Generator
+    ) -> None:
+        self.survey = survey
         # Shifted and scaled into [0, 1], the unbiased indicators are labels whose mean is linear in
         # P(truth). Under one coin-like design they are just the answers.
         indicators = survey.table.design.indicators(survey.answers, bounded=True)
         self.offsets = np.minimum(indicators[:, survey.weights > 0].min(axis=1), 0).round(12)
         self.labels = (indicators - self.offsets[:, None]) / (1 - self.offsets.sum())
-        # Weights make this learner's binning up to twenty times as slow as its whole plain fit.
-        self.avoids_weights = isinstance(unwrap(estimator)[0], HistGradientBoostingClassifier)
-        self._n_trees = 0
+        self.learner = Learner(estimator, survey.table.values, self.labels.T.round(9), params, rng)
 
-    def choose(self, folds: Array, max_rounds: int) -> tuple[int, Array, Array | None]:
+    def choose(self, folds: Array, max_rounds: int | None) -> tuple[int, Array, Array | None]:
         """Return the number of rounds, the held-out scores, and the last round's prior."""
         held, rest = np.flatnonzero(folds == 0), np.flatnonzero(folds > 0)
-        priors: list[Array | None] = [None]
-        scores: list[float] = []
+        record, prior = _Record(self.survey, held), None
         while True:
             predicted = np.empty_like(self.labels)
-            predicted[:, held] = self.predict(rest, held, priors[-1])
-            chances = (predicted[:, held] * self.survey.likelihood[:, held]).sum(axis=0)
-            logs = np.log(np.maximum(chances, 1e-16))
-            scores.append(np.average(logs, weights=self.survey.weights[held]))
-            best = int(np.argmax(scores))
-            if best < len(scores) - 1 or best == max_rounds:
-                return best, np.array(scores), priors[best]
+            predicted[:, held] = self.predict(rest, held, prior)
+            record.add(predicted, prior)
+            count = len(record.scores) - 1
+            if max_rounds is None and prior is not None and self.learner.is_smooth:
+                return self._converge(rest, prior, record)
+            is_spent = max_rounds is None and count and record.lead(count - 1) < _CLEAR_RISE
+            if record.best < count or is_spent or count == (max_rounds or _MOST_ROUNDS):
+                return record.result()
             for fold in range(1, folds.max() + 1):
                 train, test = rest[folds[rest] != fold], rest[folds[rest] == fold]
-                predicted[:, test] = self.predict(train, test, priors[-1])
-            priors.append(predicted)
+                predicted[:, test] = self.predict(train, test, prior)
+            prior = predicted
+
+    def _converge(
+        self, rest: Array, start: Array, record: "_Record"
+    ) -> tuple[int, Array, Array | None]:
+        """Take a linear learner to its maximum likelihood, unless it clearly overfits."""
+        prior = start
+        for prior, predicted in self._steps(rest, start):
+            record.add(predicted, prior)
+            if len(record.scores) > 4 and record.lead(record.best) < -_CLEAR_FALL:
+                return record.result()
+        for _, predicted in self._steps(np.arange(prior.shape[1]), prior):
+            prior = predicted
+        return len(record.scores) - 1, np.array(record.scores), prior
+
+    def _steps(self, train: Array, prior: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the prior and the predictions of each step of the EM algorithm on some rows.
+
+        Plain steps creep along one direction, so each carries on part of the one before.
+        """
+        rows, before = np.arange(prior.shape[1]), prior
+        for step in range(_MOST_ROUNDS):
+            predicted = self.predict(train, rows, prior)
+            yield prior, predicted
+            if np.abs(predicted - prior).mean() < _REST:
+                return
+            momentum = np.clip((step - 1) / (step + 2), 0, _MOST_MOMENTUM)
+            prior = special.softmax(np.log(predicted) + momentum * np.log(predicted / before), 0)
+            before = predicted
 
     def predict(self, train: Array, test: Array, prior: Array | None) -> Array:
         """Fit some rows, and return P(truth) of others."""
@@ -65,45 +95,34 @@ class Rounds:
         if prior is not None:
             labels = np.maximum(prior[:, rows], 1e-12) * self.survey.likelihood[:, rows]
             labels /= labels.sum(axis=0)
-        copies, classes, shares = self._hard_labels(labels.T.round(9))
-        X = take_rows(self.survey.table.values, rows[copies])
-        weights = shares * self.survey.weights[rows[copies]]
-        if np.ptp(classes) == 0:  # which most classifiers refuse
-            return DummyClassifier().fit(X, classes)
-        keywords = {} if (weights == 1).all() else {_weight_keyword(self.estimator): weights}
-        model = clone(self.estimator)
-        if self.avoids_weights:
-            self._settle_early_stopping(unwrap(model)[0], has_copies=len(copies) > len(rows))
-        with config_context(enable_metadata_routing=False):  # these weights are not the user's
-            model.fit(X, classes, **keywords)
-        if self.avoids_weights and unwrap(model)[0].early_stopping:
-            self._n_trees = unwrap(model)[0].n_iter_
-        return model
+        return self.learner.fit(rows, labels.T.round(9), self.survey.weights[rows])
 
-    def _settle_early_stopping(self, booster: Any, has_copies: bool) -> None:
-        """Keep folds and copies of rows from changing when gradient boosting stops."""
-        stops = booster.early_stopping
-        booster.early_stopping = len(self.survey.table) > 10_000 if stops == "auto" else stops
-        if booster.early_stopping and has_copies and self._n_trees:
-            # Its own held-out rows would have twins in training. Posteriors are less noisy than
-            # answers, so they bear somewhat more trees than round 0 took.
-            booster.early_stopping = False
-            booster.max_iter = min(booster.max_iter, round(1.25 * self._n_trees))
 
-    def _hard_labels(self, labels: Array) -> tuple[Array, Array, Array]:
-        """Return copies of the rows, with a class and a weight each, that stand for soft labels.
+class _Record:
+    """The held-out log-likelihoods of the rounds, and the best round so far."""
 
-        A copy for each class is exact. Where that is slow, a few classes are drawn at evenly spaced
-        quantiles, which is unbiased and adds little noise.
-        """
-        copies, classes = np.nonzero(labels > 0)
-        n, n_draws = len(labels), 2 if self.avoids_weights else 3
-        if len(copies) == n or (len(copies) <= n_draws * n and not self.avoids_weights):
-            return copies, classes, labels[copies, classes]
-        quantiles = ((self.rng.random((n, 1)) + np.arange(n_draws)) / n_draws).ravel()
-        copies = np.repeat(np.arange(n), n_draws)
-        shares = np.full(len(copies), 1 if self.avoids_weights else 1 / n_draws)
-        return copies, draw_categories(labels[copies], quantiles), shares
+    def __init__(self, survey: Survey, held: Array) -> None:
+        self.held, self.likelihood = held, survey.likelihood[:, held]
+        self.shares, self.best = survey.weights[held] / survey.weights[held].sum(), 0
+        self.scores: list[float] = []
+        self._logs: list[Array] = []
+
+    def add(self, predicted: Array, prior: Array | None) -> None:
+        """Score the predictions of a round that was fitted with some prior."""
+        chances = (predicted[:, self.held] * self.likelihood).sum(axis=0)
+        self._logs.append(np.log(np.maximum(chances, 1e-16)))
+        self.scores.append(float(self.shares @ self._logs[-1]))
+        if int(np.argmax(self.scores)) == len(self.scores) - 1:
+            self.best, self._prior = len(self.scores) - 1, prior
+
+    def lead(self, other: int) -> float:
+        """Return by how many standard errors the last round beats another."""
+        gaps, mean = self._logs[-1] - self._logs[other], self.scores[-1] - self.scores[other]
+        return mean / max(float(np.linalg.norm(self.shares * (gaps - mean))), 1e-300)
+
+    def result(self) -> tuple[int, Array, Array | None]:
+        """Return the best round, all scores, and its prior."""
+        return self.best, np.array(self.scores), self._prior
 
 
 def truth_proba(model: Any, X: Data, offsets: Array) -> Array:
@@ -115,10 +134,3 @@ def truth_proba(model: Any, X: Data, offsets: Array) -> Array:
         shares = np.maximum(shares * (1 - offsets.sum()) + offsets[:, None], _LEAST_SHARE)
     shares = np.maximum(shares, 1e-16)  # as in scikit-learn's log loss, so that scores stay finite
     return shares / shares.sum(axis=0)
-
-
-def _weight_keyword(estimator: Any) -> str:
-    if isinstance(estimator, Pipeline):
-        name, last = estimator.steps[-1]
-        return f"{name}__{_weight_keyword(last)}"
-    return "sample_weight"

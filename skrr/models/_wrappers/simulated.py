@@ -25,6 +25,7 @@ from skrr.models._answers import AnswerModel
 from skrr.models._categorical.ordinal import RROrdinalRegression
 from skrr.models._design_parameters import DesignParameters
 from skrr.models._log_proba import LogProba
+from skrr.models._wrappers.learner import seeded
 
 
 class SimulatedSurvey(LogProba, MetaEstimatorMixin, ClassifierMixin, DesignParameters):
@@ -40,7 +41,8 @@ class SimulatedSurvey(LogProba, MetaEstimatorMixin, ClassifierMixin, DesignParam
     design : Design, optional
         Makes the answers instead, for an estimator that has no design or assumes another.
     random_state : int, Generator or RandomState, optional
-        Seeds the noise. With an integer, all designs in a search meet the same random numbers.
+        Seeds the noise, and an estimator that has no seed. With an integer, all designs in a search
+        meet the same random numbers.
 
     Attributes
     ----------
@@ -104,7 +106,7 @@ class SimulatedSurvey(LogProba, MetaEstimatorMixin, ClassifierMixin, DesignParam
             answers = (
                 pd.Categorical.from_codes(answers, labels, True) if is_ordered else labels[answers]
             )
-        self.estimator_ = clone(self.estimator).fit(X, answers, **params)
+        self.estimator_ = seeded(self.estimator, self.random_state).fit(X, answers, **params)
         learnt = np.asarray(self.estimator_.classes_)
         knows_labels = not is_coded or getattr(inner, "categories", None) is not None
         self._columns = encode(learnt if knows_labels else labels[learnt], self.classes_)
