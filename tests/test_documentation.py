@@ -38,11 +38,12 @@ def test_docstring(name):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
+    names = {}  # a page's blocks build on each other
     for language, code in re.findall(r"```(python|pycon)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "pycon":
             check_transcript(code, page.name)
         else:
-            exec(compile(code, page.name, "exec"), {})
+            exec(compile(code, page.name, "exec"), names)
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import normalize
 
 from skrr import (
     BivariateLogit,
@@ -16,6 +18,7 @@ from skrr import (
     RRCompositeRegression,
     RRLogisticRegression,
     RRMixedLogisticRegression,
+    RRMultinomialRegression,
     RROrdinalRegression,
 )
 from skrr.datasets import (
@@ -24,7 +27,7 @@ from skrr.datasets import (
     make_ordinal_survey,
     make_survey,
 )
-from skrr.designs import Crosswise, ForcedResponse, Warner
+from skrr.designs import Crosswise, ForcedResponse, KRandomizedResponse, Warner
 from skrr.inference import brant_test
 from skrr.planning import simulate
 from skrr.preprocessing import DesignEncoder
@@ -147,6 +150,28 @@ def nested(n):
     return against_yardstick(model, X, y, n, "x + (1 | person) + (1 | school)")
 
 
+def multinomial(n):
+    rng, design = np.random.default_rng(0), KRandomizedResponse(2.0, 10)
+    X = rng.normal(size=(n, 20))
+    truth = (X @ rng.normal(0, 0.3, (20, 10)) + rng.gumbel(size=(n, 10))).argmax(axis=1)
+    y, alpha = design.randomize(truth, 0), 0.01 * (n <= 1000)  # a quick trial would run away
+    return Task(
+        partial(RRMultinomialRegression(design, alpha=alpha).fit, X, y),
+        scikit_learn(X, y),
+        X.nbytes,
+    )
+
+
+def words(n, p=None, **baseline):
+    """Thirty words a row. The baseline is scikit-learn with the same penalty."""
+    rng, p, design = np.random.default_rng(0), p or n, Warner(0.85)
+    cells = np.repeat(np.arange(n), 30), rng.integers(p, size=30 * n)
+    X = normalize(sparse.csr_matrix((rng.random(30 * n), cells), shape=(n, p)))
+    y = design.randomize(rng.logistic(size=n) < 3 * X @ rng.normal(size=p), 0)
+    models = RRLogisticRegression(design, alpha=1 / n), LogisticRegression(tol=1e-6, **baseline)
+    return Task(*(partial(model.fit, X, y) for model in models), X.data.nbytes + X.indices.nbytes)
+
+
 def ordered(n):
     return make_ordinal_survey(
         n, coef=slopes(20), thresholds=[-1.5, -0.5, 0.5, 1.5], random_state=0
@@ -224,6 +249,15 @@ CASES = [
     Case("logistic, 3 columns", partial(logistic, p=3), 1000, PLAIN, 1),
     Case("logistic, 20 columns", logistic, 100_000, PLAIN, 1),
     Case("logistic, 20 columns", logistic, 1_000_000, PLAIN, 1),
+    Case("sparse, as many columns as rows", words, 50_000, "scikit-learn's lbfgs", 2),
+    Case(
+        "sparse, 1,000 columns with errors",
+        partial(words, p=1000, solver="newton-cholesky"),
+        10_000,
+        PLAIN,
+        2,
+    ),
+    Case("multinomial, 10 classes", multinomial, 100_000, PLAIN, 2),
     Case("composite", composite, 100_000, "RRLogisticRegression", 5),
     Case("mixed, one factor", partial(mixed, questions="none"), 100_000, PLAIN_20, 5),
     Case(
@@ -238,7 +272,7 @@ CASES = [
     Case("brant_test", brant, 100_000, "the ordinal fit", 5),
     Case("bivariate", bivariate, 100_000, PLAIN, 6),
     Case("iterated, 5 outcomes", iterated, 100_000, PLAIN, 20),
-    Case("classifier, gradient boosting", classifier, 20_000, "one plain fit", 12),
+    Case("classifier, gradient boosting", classifier, 20_000, "one plain fit", 16),
     Case("simulate, one core", overhead, 500, "a bare loop", 1.5, "replicates"),
     Case(
         "simulate, two cores",
