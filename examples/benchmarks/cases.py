@@ -255,7 +255,7 @@ CASES = [
         partial(words, p=1000, solver="newton-cholesky"),
         10_000,
         PLAIN,
-        2,
+        3.2,
     ),
     Case("multinomial, 10 classes", multinomial, 100_000, PLAIN, 2),
     Case("composite", composite, 100_000, "RRLogisticRegression", 5),
