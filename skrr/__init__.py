@@ -11,6 +11,7 @@ from skrr._warnings import (
     LabelWarning,
     UsageWarning,
 )
+from skrr.formula._model import FormulaModel
 from skrr.models._categorical.multinomial import RRMultinomialRegression
 from skrr.models._categorical.ordinal import RROrdinalRegression
 from skrr.models._dependent.bivariate import BivariateLogit
@@ -33,6 +34,7 @@ __all__ = [
     "CookGrossRange",
     "DependentLogitSUR",
     "DesignWarning",
+    "FormulaModel",
     "GroupedLogit",
     "HypothesisTest",
     "IdentificationWarning",

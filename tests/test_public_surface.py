@@ -61,6 +61,11 @@ def _stored_cases():
         "lasso": CASES["multinomial"]._replace(
             estimator=clone(CASES["multinomial"].estimator).set_params(alpha=0.01, l1_ratio=1)
         ),
+        "formula": Case(
+            skrr.FormulaModel("bs(a, df=4) + I(`b 2`**2) + kind", design=plain.estimator.design),
+            plain.X.rename(columns={"b": "b 2"}).assign(kind=["u", "v", "w"] * 200),
+            plain.y,
+        ),
         "crossed": Case(crossed, *panel(40, 10, item_sd=0.7)),
     }
 
@@ -123,8 +128,10 @@ def test_names_and_signatures_are_the_pinned_ones():
 @pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
 def test_modules_show_nothing_else(module):
     files = {path.stem for path in Path(module.__file__).parent.iterdir() if path.name[0] != "_"}
-    assert files - {"py", "models"} <= set(module.__all__)
-    assert {name for name in vars(module) if name[0] != "_"} - {"models"} == set(module.__all__)
+    assert files - {"py", "models", "formula"} <= set(module.__all__)
+    assert {name for name in vars(module) if name[0] != "_"} - {"models", "formula"} == set(
+        module.__all__
+    )
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -190,6 +197,7 @@ def test_imports_point_down():
     rooms = [
         ["plots", "planning", "datasets"],
         ["inference", "metrics"],
+        ["formula"],
         ["models", "prevalence", "preprocessing"],
     ]
     rooms += [["_fitting"], ["_likelihoods", "_inputs"], ["designs", "_numerics"]]
@@ -208,7 +216,10 @@ def test_upper_rooms_know_no_estimator(room):
     for path in (Path(skrr.__file__).parent / room).glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
-                assert not node.module.startswith("skrr.models"), (path, node.module)
+                assert not node.module.startswith(("skrr.models", "skrr.formula")), (
+                    path,
+                    node.module,
+                )
             name = ""
             if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls"):
                 name = node.attr

@@ -5,6 +5,7 @@ arguments. The outermost one is judged as a whole, from the main process, so tha
 any ``n_jobs``. Whatever goes wrong in here is ignored: the guard may miss, but breaks no fit.
 """
 
+import copy
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -156,7 +157,7 @@ def _read_call(frame: FrameType) -> _Call:
 
 def _judge(call: _Call) -> list[str]:
     problems: list[str] = []
-    for check in (_takes_answers_for_truth, _recodes, _drops_weights):
+    for check in (_takes_answers_for_truth, _recodes, _drops_weights, _compares_other_rows):
         with suppress(Exception):
             problems += check(call)
     return problems
@@ -182,6 +183,8 @@ def _misuses(tool: Any) -> Iterator[str]:
             name, tool.estimator, scoring, [grid] if isinstance(grid, dict) else grid
         )
     if not _is_randomized(tool):
+        return
+    if hasattr(tool, "__skrr_inner__"):  # a formula model's estimator is judged by itself
         return
     if target_of(tool).kind:  # an RRClassifier, whose learner is to learn the truth's own shares
         for learner in descendants(tool)[1:]:
@@ -312,6 +315,20 @@ def _drops_weights(call: _Call) -> Iterator[str]:
             )
 
 
+def _compares_other_rows(call: _Call) -> Iterator[str]:
+    """Formulas that drop different rows are scored on different answers."""
+    grid = getattr(call.model, "param_grid", None) or call.model.param_distributions
+    formulas = [
+        f for g in ([grid] if isinstance(grid, dict) else grid) for f in g.get("formula", ())
+    ]
+    models = (copy.copy(call.model.estimator).set_params(formula=f) for f in formulas)
+    if len({model.__skrr_complete__(call.X).tobytes() for model in models}) > 1:
+        yield (
+            f"{type(call.model).__name__} would score its formulas on different rows, since each "
+            "drops those that lack its own variables. Drop the incomplete rows first."
+        )
+
+
 def _rebalancing(name: str) -> str:
     return (
         f"{name} rebalances the answers, which changes their noise, so the design is undone "
@@ -338,8 +355,12 @@ def _is_randomized(value: Any) -> bool:
         )
     if not hasattr(value, "get_params") or target_of(value).kind == "truth":
         return False
-    design = getattr(value, "design", None) if hasattr(value, "predict_answer_proba") else None
+    design = (
+        getattr(value, "design", None)
+        if hasattr(value, "__skrr_target__") or hasattr(value, "__skrr_model__")
+        else None
+    )
     designs = design if isinstance(design, tuple | list) else [design]
-    if any(isinstance(d, str) or _is_randomized(d) for d in designs):
+    if any(isinstance(d, str) or hasattr(d, "transform") or _is_randomized(d) for d in designs):
         return True
     return target_of(value).kind == "departing" or any(map(_is_randomized, parts(value)))

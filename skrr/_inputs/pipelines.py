@@ -13,9 +13,17 @@ from skrr._typing import Data
 
 def unwrap(model: Any, X: Data = None) -> tuple[Any, Data]:
     """Return the one estimator that gives a model's probabilities, and X as it gets there."""
-    while True:
+    return [(model, X), *layers(model, X)][-1]
+
+
+def layers(model: Any, X: Data = None) -> Iterator[tuple[Any, Data]]:
+    """Yield a model, and each one within it on the way to that estimator, with its X."""
+    while model is not None:
+        yield model, X
         if isinstance(model, FrozenEstimator):
             model = model.estimator
+        elif hasattr(model, "__skrr_inner__"):
+            model, X = model.__skrr_inner__(X)
         elif isinstance(model, FixedThresholdClassifier | TunedThresholdClassifierCV):
             model = getattr(model, "estimator_", model.estimator)
         elif isinstance(model, RFE) and hasattr(model, "estimator_"):
@@ -27,7 +35,7 @@ def unwrap(model: Any, X: Data = None) -> tuple[Any, Data]:
                 X = through(step, X)
             model = model.steps[-1][1]
         else:
-            return model, X
+            return
 
 
 def is_search(model: Any) -> bool:

@@ -1,6 +1,7 @@
 """The design as a parameter of an estimator."""
 
 import dataclasses
+import re
 from typing import Any, Self
 
 from skrr._checks import listing
@@ -35,7 +36,8 @@ class DesignParameters(Guarded):
         self
             The estimator.
         """
-        nested = [name for name in params if name.startswith("design__")]
+        is_frozen = not hasattr(params.get("design", self.design), "get_params")
+        nested = [name for name in params if name.startswith("design__") and is_frozen]
         changes = {name.removeprefix("design__"): params.pop(name) for name in nested}
         super().set_params(**params)
         unknown = [name for name in changes if name not in _fields(self.design)]
@@ -59,4 +61,6 @@ def describe_design(design: Any) -> str:
     """Name a design for a summary."""
     if design is None:
         return "direct answers"
-    return "by row, from the design columns" if isinstance(design, str) else repr(design)
+    if isinstance(design, str):
+        return "by row, from the design columns"
+    return re.sub(r"\d\.\d{5,}(e-\d+)?", lambda number: f"{float(number[0]):.4g}", repr(design))

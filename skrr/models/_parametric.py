@@ -13,6 +13,7 @@ from skrr._checks import check_choice
 from skrr._fitting import saved
 from skrr._fitting.problem import Problem, check_width
 from skrr._fitting.protocol import Model
+from skrr._fitting.publishing import Publishable
 from skrr._fitting.record import Fit, Method
 from skrr._fitting.usage import check_balance
 from skrr._fitting.wald import summarize, wald_table
@@ -23,7 +24,7 @@ from skrr._typing import Array, Data
 from skrr.models._guarded import Guarded
 
 
-class ParametricModel(Guarded, ABC):
+class ParametricModel(Publishable, Guarded, ABC):
     """The base of estimators that read a `Survey`, build a `Problem`, and keep its `Fit`."""
 
     covariance: str | None
@@ -60,6 +61,11 @@ class ParametricModel(Guarded, ABC):
     def coef_names_(self) -> Array:
         """The names of the columns of ``coef_``: those of X, without groups and designs."""
         return feature_names(self, self.coef_.shape[-1])
+
+    @property
+    def n_answers_(self) -> float:
+        """The number of answers: rows times their frequencies and trials."""
+        return self.__skrr_model__().fit.n_answers
 
     @property
     def aic_(self) -> float:

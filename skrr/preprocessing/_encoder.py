@@ -1,5 +1,6 @@
 """The transformer that turns each row's design into design columns."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -217,7 +218,7 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
         codes, firsts = distinct_rows(cells.values(), X.shape[0])
         rows = np.empty((len(firsts), self.n_classes_ + 1))
         for code, first in enumerate(firsts):
-            cell = {name: values[first : first + 1].tolist()[0] for name, values in cells.items()}
+            cell = _cell(cells, first)
             try:
                 rows[code] = _as_columns(self._design(cell), self.n_classes_)
             except ValueError as error:
@@ -228,12 +229,25 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
                 ) from None
         return rows[codes]
 
+    def _census(self, X: Data) -> dict[Design, int]:
+        """Count the rows of each design, the most frequent first."""
+        cells = {argument: column(X, j) for argument, j in self._positions.items()}
+        codes, firsts = distinct_rows(cells.values(), X.shape[0])
+        counts: Counter[Design] = Counter()
+        for first, count in zip(firsts, np.bincount(codes).tolist(), strict=True):
+            counts[self._design(_cell(cells, first))] += count
+        return dict(counts.most_common())
+
     def _design(self, cell: dict[str, Any]) -> Design:
         if self.designs is None:
             return parse_design(cell["model"], cell.get("p1"), cell.get("p2"))
         if cell["model"] not in self.designs:
             raise ValueError(f"designs has only the labels {listing(self.designs)}. Add this one")
         return self.designs[cell["model"]]
+
+
+def _cell(cells: dict[str, Array], row: int) -> dict[str, Any]:
+    return {name: values[row : row + 1].tolist()[0] for name, values in cells.items()}
 
 
 def _as_columns(design: Design, n_classes: int) -> Array:

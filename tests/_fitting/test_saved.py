@@ -15,7 +15,11 @@ from tests.estimators import CASES
 from tests.test_public_surface import PICKLES, STORED
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-WITH_PARAMETERS = [name for name, case in STORED.items() if hasattr(case.estimator, "summary")]
+WITH_PARAMETERS = [
+    name
+    for name, case in STORED.items()
+    if hasattr(case.estimator, "conf_int") and not getattr(case.estimator, "l1_ratio", 0)
+]
 
 
 def stored(name):

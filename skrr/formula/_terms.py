@@ -1,0 +1,127 @@
+"""The columns that formulaic makes of some terms, and the plain state that makes them again."""
+
+import copy
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+
+from skrr._checks import listing
+from skrr._typing import Array
+from skrr.formula._text import Names
+
+
+@stateful_transform
+def _spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    """B-splines that go on beyond the range of the fit, as R's do and as folds need."""
+    return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend"} | options)
+
+
+_CONTEXT = {"factor": TRANSFORMS["C"], "bs": _spline, "sqrt": np.sqrt}
+FUNCTIONS = {*TRANSFORMS, *_CONTEXT}
+
+
+class Terms(NamedTuple):
+    """Some terms, as they were learnt from a table."""
+
+    #: With aliases, as formulaic reads it.
+    text: str
+    #: The names of the columns but for the intercept, and those of each term.
+    names: list[str]
+    by_term: dict[str, list[str]]
+    has_intercept: bool
+    #: Knots, means and the like; and the levels of each factor.
+    transforms: dict[str, Any]
+    levels: dict[str, list[Any]]
+
+    @classmethod
+    def learn(cls, text: str, table: pd.DataFrame, names: Names) -> tuple["Terms", Array]:
+        """Return the terms and their matrix."""
+        matrix, spec = _evaluate(text, table, {}, {}, names)
+        shown = [names.restore(name) for name in spec.column_names]
+        by_term = {
+            ":".join(names.restore(factor.expr) for factor in term.factors): shown[columns]
+            for term, columns in spec.term_slices.items()
+        }
+        has_intercept = by_term.pop("1", None) is not None
+        levels = {
+            expression: list(state["categories"])
+            for expression, (_, state) in spec.encoder_state.items()
+            if "categories" in state
+        }
+        state = dict(spec.transform_state)
+        terms = cls(text, shown[has_intercept:], by_term, has_intercept, state, levels)
+        matrix = matrix[:, int(has_intercept) :]
+        if "(" in text or "{" in text:
+            terms._check_rows(table, matrix)
+        return terms, matrix
+
+    def matrix(self, table: pd.DataFrame) -> Array:
+        """Return the same columns of another table."""
+        found = _evaluate(self.text, table, copy.deepcopy(self.transforms), self.levels, None)[0]
+        return found[:, int(self.has_intercept) :]
+
+    def _check_rows(self, table: pd.DataFrame, matrix: Array) -> None:
+        """Refuse a term whose value in one row depends on the others."""
+        rows = np.random.default_rng(0).permutation(len(table))[:3]
+        alone = self.matrix(table.iloc[rows].reset_index(drop=True))
+        moved = ~np.isclose(alone, matrix[rows], rtol=1e-7, atol=1e-10, equal_nan=True).all(axis=0)
+        if moved.any():
+            raise ValueError(
+                f"The term {listing(np.array(self.names)[moved])} is computed from other rows, as "
+                "with a mean, so predictions would depend on which rows come together. Use "
+                "center(x) or scale(x), a fixed number, or a new column."
+            )
+
+
+def term_names(text: str, names: Names) -> list[str]:
+    """Return the terms in some text, without evaluating them."""
+    terms = _parse(text, names)
+    return [":".join(names.restore(factor.expr) for factor in term.factors) for term in terms]
+
+
+def _parse(text: str, names: Names | None) -> Any:
+    try:
+        return Formula(text)
+    except (FormulaicError, SyntaxError) as error:
+        shown, cause = names.restore(text) if names else text, str(error).splitlines()[0]
+        raise ValueError(f"The formula's terms {shown!r} cannot be read: {cause}") from None
+
+
+def _evaluate(
+    text: str,
+    table: pd.DataFrame,
+    transforms: dict[str, Any],
+    levels: dict[str, list[Any]],
+    names: Names | None,
+) -> tuple[Array, ModelSpec]:
+    encoders = {key: (Factor.Kind.CATEGORICAL, {"categories": v}) for key, v in levels.items()}
+    spec = ModelSpec(
+        _parse(text, names),
+        na_action="raise",  # type: ignore[arg-type]
+        output="numpy",
+        transform_state=transforms,
+        encoder_state=encoders,
+    )
+    try:
+        # formulaic would code a level that it has not seen as the baseline.
+        with warnings.catch_warnings(action="error", category=DataMismatchWarning):
+            with np.errstate(all="ignore"):
+                found = spec.get_model_matrix(table, context=_CONTEXT)
+            matrix = np.asarray(found.__wrapped__, dtype=float)
+    except DataMismatchWarning as error:
+        unseen = str(error).partition("{")[2].rpartition("}")[0]
+        raise ValueError(
+            f"A factor among {listing(levels) or text} has the level {unseen}, which is not among "
+            "those of the fit. Recode or remove those rows."
+        ) from None
+    except (FormulaicError, ValueError, TypeError) as error:
+        cause = names.restore(str(error)) if names else str(error)
+        hint = " A function was given values outside its range." * ("null values" in cause)
+        raise ValueError(f"The formula cannot be evaluated. {cause}{hint}") from error
+    return matrix, found.model_spec
