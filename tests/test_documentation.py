@@ -44,6 +44,7 @@ def test_page(page):
             check_transcript(code, page.name)
         else:
             exec(compile(code, page.name, "exec"), names)
+    plt.close("all")
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,14 @@
 from skrr._packaging import publish as _publish
 from skrr.inference._brant import BrantTest, brant_test
 from skrr.inference._brant_bootstrap import BrantBootstrap
+from skrr.inference._compare import compare_models
 from skrr.inference._effects import marginal_effects
 from skrr.inference._fit import GoodnessOfFit, goodness_of_fit, residuals
 from skrr.inference._hypotheses import likelihood_ratio_test, wald_test
 from skrr.inference._independence import IndependenceTest, independence_test
 from skrr.inference._probabilities import probability_intervals, subgroup_prevalence
 from skrr.inference._profile import profile_intervals
+from skrr.inference._subgroups import prevalence_contrasts
 
 __all__ = [
     "BrantBootstrap",
@@ -16,10 +18,12 @@ __all__ = [
     "GoodnessOfFit",
     "IndependenceTest",
     "brant_test",
+    "compare_models",
     "goodness_of_fit",
     "independence_test",
     "likelihood_ratio_test",
     "marginal_effects",
+    "prevalence_contrasts",
     "probability_intervals",
     "profile_intervals",
     "residuals",

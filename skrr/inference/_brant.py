@@ -11,7 +11,7 @@ import pandas as pd
 
 from skrr._checks import check_choice, check_count, listing
 from skrr._fitting.problem import check_size
-from skrr._fitting.protocol import Model, fitted
+from skrr._fitting.protocol import Model, bind, fitted
 from skrr._inputs.columns import find_columns
 from skrr._inputs.survey import Survey
 from skrr._numerics.covariance import propagate, wald_statistic
@@ -201,7 +201,7 @@ class BrantTest:
 def brant_test(
     model: Any,
     X: Data,
-    y: Data,
+    y: Data = None,
     probabilities: str = "proportional",
     n_bootstrap: int = 0,
     *,
@@ -225,8 +225,8 @@ def brant_test(
         A fitted model, without free slopes or a penalty.
     X : array-like or DataFrame of shape (n, p)
         The features that it was fitted to.
-    y : array-like of shape (n,)
-        The answers that it was fitted to.
+    y : array-like of shape (n,), optional
+        The answers that it was fitted to. A formula model finds them in X.
     probabilities : {"proportional", "separate"}, default="proportional"
         Whose fitted probabilities enter the covariance: the proportional model's, as in Brant's
         paper, or the separate fits', as in R's brant package.
@@ -254,6 +254,9 @@ def brant_test(
     check_choice("probabilities", probabilities, ("proportional", "separate"))
     check_choice("bootstrap", bootstrap, ("one-step", "iterated"))
     check_count("n_bootstrap", n_bootstrap, least=0)
+    X, y, sample_weight, clusters = bind(
+        model, X, y, sample_weight=sample_weight, clusters=clusters
+    )
     model, X = fitted(model, X)
     fit, is_cut = model.fit, model.fit.parameters.in_part("threshold")
     _check_model(model, clusters)

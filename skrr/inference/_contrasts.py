@@ -98,7 +98,7 @@ def _kind(companions: Companions, j: int) -> str:
 
 
 def _filled(value: Any, n: int) -> Array:
-    return np.full(n, value, dtype=object if isinstance(value, str) else None)
+    return np.full(n, value, dtype=None if isinstance(value, int | float) else object)
 
 
 def _levels(steps: Steps, j: int) -> list[Any]:

@@ -9,7 +9,7 @@ import pandas as pd
 from skrr._checks import listing
 from skrr._fitting.protocol import Model
 from skrr._fitting.record import Fit
-from skrr._inputs.columns import column_names, has_names
+from skrr._inputs.columns import as_table, column_names, has_names
 from skrr._inputs.tables import Table
 from skrr._inputs.vectors import read_levels, read_weights
 from skrr._numerics.covariance import differentiate, propagate
@@ -70,7 +70,7 @@ def read_subgroups(X: Data, by: Data, n: int) -> tuple[Array, Array]:
     if isinstance(by, str):
         if not has_names(X) or by not in column_names(X):
             raise ValueError(f"by={by!r} is no column of X. Pass a label for each row instead.")
-        by = X[by]
+        by = as_table(X)[by]
     return read_levels("by", np.full(n, "all") if by is None else by, n)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skrr._fitting.protocol import bind_average
 from skrr._fitting.record import Fit
 from skrr._inputs.columns import find_columns
 from skrr._inputs.tables import Table
@@ -61,7 +62,7 @@ def marginal_effects(
     variables : list of str or int, optional
         Columns of X, in place of `features`. Each is moved through every step of a Pipeline, so
         that all that is derived from it moves too. A factor gets a row for each level against its
-        first, named as in ``region[south]``.
+        first, named as in ``region[south]``. For a formula model, by default all its variables.
     by : array-like of shape (n,) or str, optional
         A label for each row, or the column of X that holds them, to average within subgroups.
 
@@ -86,7 +87,10 @@ def marginal_effects(
     """
     if features is not None and variables is not None:
         raise ValueError("features and variables both choose what to move. Give one of them.")
+    X, by, sample_weight = bind_average(model, X, by, sample_weight)
     steps = Steps(model, X)
+    if steps.formula is not None and features is None and variables is None:
+        variables = steps.formula.truth_variables
     model, table = steps.model, steps.table
     check_errors(model.fit)
     average = Averages.of(model.fit, X, by, sample_weight, len(table))
@@ -128,6 +132,7 @@ def _contrasts(
     if variables is not None and steps.has_steps:
         levels = None if discrete is None else find_columns("discrete", discrete, steps.raw.names)
         chosen = find_columns("variables", variables, steps.raw.names)
+        steps.check_variables("variables", chosen)
         return list(variable_contrasts(steps, chosen, levels))
     argument, columns = ("features", features) if variables is None else ("variables", variables)
     levels = None if discrete is None else table.select("discrete", discrete)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import check_choice, check_count
-from skrr._fitting.protocol import Model
+from skrr._fitting.protocol import Model, bind
 from skrr._inputs.survey import Survey
 from skrr._results import HypothesisTest, chi_square_test, thin_cells
 from skrr._typing import Array, Data
@@ -51,7 +51,7 @@ class GoodnessOfFit:
 def goodness_of_fit(
     model: Any,
     X: Data,
-    y: Data,
+    y: Data = None,
     *,
     sample_weight: Data = None,
     n_groups: int = 10,
@@ -70,8 +70,8 @@ def goodness_of_fit(
         A fitted model of discrete answers, without random effects.
     X : array-like or DataFrame of shape (n, p)
         The features that it was fitted to.
-    y : array-like
-        The answers that it was fitted to.
+    y : array-like, optional
+        The answers that it was fitted to. A formula model finds them in X.
     sample_weight : array-like of shape (n,), optional
         The frequencies that it was fitted with.
     n_groups : int, default=10
@@ -89,6 +89,7 @@ def goodness_of_fit(
     """
     check_count("n_groups", n_groups, least=3)
     check_choice("ties", ties, ("keep", "order"))
+    X, y, sample_weight, trials = bind(model, X, y, sample_weight=sample_weight, trials=trials)
     model, survey = read_answers(model, X, y, sample_weight, "goodness_of_fit", trials)
     require_independent_rows(model.fit, "A chi-square test of fit")
     if survey.table.groups:
@@ -127,7 +128,7 @@ def goodness_of_fit(
 def residuals(
     model: Any,
     X: Data,
-    y: Data,
+    y: Data = None,
     *,
     kind: str = "pearson",
     by: str = "row",
@@ -145,8 +146,8 @@ def residuals(
         A fitted model of one outcome with discrete answers.
     X : array-like or DataFrame of shape (n, p)
         The features.
-    y : array-like of shape (n,)
-        The answers.
+    y : array-like of shape (n,), optional
+        The answers. A formula model finds them in X.
     kind : {"pearson", "response", "deviance"}, default="pearson"
         The difference over its standard deviation; the plain difference; or the signed root of
         the contribution to the deviance.
@@ -182,6 +183,7 @@ def residual_table(
     """Return the residuals beside the observed and expected answers."""
     check_choice("kind", kind, ("pearson", "response", "deviance"))
     check_choice("by", by, ("row", "pattern"))
+    X, y, sample_weight, trials = bind(model, X, y, sample_weight=sample_weight, trials=trials)
     model, survey = read_one_outcome(model, X, y, sample_weight, "residuals", trials)
     source = np.arange(len(survey.table)) if survey.source is None else survey.source
     index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(source[-1] + 1)

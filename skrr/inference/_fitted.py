@@ -30,7 +30,8 @@ def check_same_data(fit: Fit, fingerprint: Array) -> None:
     ):
         raise ValueError(
             "These are not the answers, designs and weights that the model was fitted to. Use the "
-            "same X, y and sample_weight throughout."
+            "same X, y and sample_weight throughout. Formulas that drop different rows for missing "
+            "values need those rows dropped from the table first."
         )
 
 

@@ -4,7 +4,8 @@ from typing import Any
 
 from scipy import stats
 
-from skrr._fitting.protocol import fitted
+from skrr._checks import listing
+from skrr._fitting.protocol import Formula, bind, fitted, formula_of
 from skrr._fitting.record import Fit
 from skrr._fitting.wald import wald
 from skrr._results import HypothesisTest, chi_square_test
@@ -68,6 +69,8 @@ def likelihood_ratio_test(
         )
     check_comparable(*models)
     added = added_boundaries(null, full)
+    if X is not None:
+        X, y, sample_weight, trials = bind(large, X, y, sample_weight=sample_weight, trials=trials)
     if (X is None) != (y is None) or (X is None and not (sample_weight is None and trials is None)):
         raise ValueError(
             "To refit large, pass both X and y; sample_weight and trials go with them."
@@ -122,7 +125,8 @@ def wald_test(model: Any, R: Data, r: Data = 0) -> HypothesisTest:
     model : estimator or Pipeline
         A fitted model.
     R : array-like of shape (q, n_params), str, or list of str
-        The hypothesis, or the names of parameters that equal `r`.
+        The hypothesis, or the names of parameters that equal `r`. The name of a formula's term, or
+        of a feature, stands for all its parameters.
     r : float or array-like of shape (q,), default=0
         The right-hand side.
 
@@ -132,7 +136,35 @@ def wald_test(model: Any, R: Data, r: Data = 0) -> HypothesisTest:
         A chi-square test on the rank of R. With robust errors the statistic is the same, and the
         p-value allows for their bias and noise in small samples.
     """
-    return wald(fitted(model)[0].fit, R, r)
+    fit, formula = fitted(model)[0].fit, formula_of(model)
+    if isinstance(R, str) or (isinstance(R, list | tuple) and all(isinstance(n, str) for n in R)):
+        names = [R] if isinstance(R, str) else R
+        R = [own for name in names for own in _parameters_of(name, fit, formula)]
+    return wald(fit, R, r)
+
+
+def _parameters_of(name: str, fit: Fit, formula: Formula | None) -> list[str]:
+    """Return the parameters that a name stands for. A term may have the prefix of one part."""
+    names, variables = fit.parameters.names, fit.parameters.variables
+    if name in names:
+        return [name]
+    terms = {own: [own] for own in variables if own} | ({} if formula is None else formula.terms)
+    by_key = {frozenset(term.replace(" ", "").split(":")): own for term, own in terms.items()}
+    first, _, rest = name.partition(":")
+    for prefix, term in [("", name), (f"{first}:", rest)]:
+        features = by_key.get(frozenset(term.replace(" ", "").replace("`", "").split(":")), ())
+        features = terms.get(term, features)
+        rows = zip(names, variables, fit.is_blank, strict=True)
+        if found := [
+            n for n, v, blank in rows if v in features and n.startswith(prefix) and not blank
+        ]:
+            return found
+    if formula is None:
+        return [name]
+    raise ValueError(
+        f"R names {name!r}, which is neither a term nor a parameter. The terms are "
+        f"{listing(formula.terms, 20)}."
+    )
 
 
 def _is_finite(fit: Fit) -> bool:

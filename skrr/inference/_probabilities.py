@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import check_count
-from skrr._fitting.protocol import Model, fitted
-from skrr._inputs.columns import find_columns
+from skrr._fitting.protocol import Model, bind_average, fitted, rows_of
+from skrr._inputs.columns import count_rows, find_columns, take_rows
 from skrr._inputs.tables import Table
 from skrr._inputs.vectors import as_vector, read_weights
 from skrr._numerics.blocks import row_blocks
@@ -47,15 +47,22 @@ def probability_intervals(model: Any, X: Data, *, confidence_level: float = 0.95
     DataFrame
         The probability of yes for each row; with several classes or outcomes, that of each of them.
     """
-    model, table = _read(model, X)
+    rows = rows_of(model, X, None, "predictions")
+    labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(count_rows(X))
+    model, table = read_rows(model, X if rows is None else take_rows(X, rows.positions))
 
     def of_rows(rows: slice) -> Estimates:
         part = table.take(np.arange(len(table))[rows])
         return delta_method(model.fit, lambda b: probabilities(model, part, b).T.ravel())
 
     found = Estimates.join([of_rows(rows) for rows in row_blocks(len(table), 20_000)])
-    labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(table))
-    return _tabulate(model, with_outputs(model, table, {"row": labels}), found, confidence_level)
+    index = with_outputs(model, table, {"row": labels})
+    if rows is None:
+        return _tabulate(model, index, found, confidence_level)
+    # Rows that a formula model cannot predict stay, as NaN.
+    kept = np.arange(len(index)).reshape(len(labels), -1)[rows.positions].ravel()
+    intervals = _tabulate(model, pd.Index(kept), found, confidence_level)
+    return intervals.reindex(range(len(index))).set_axis(index)
 
 
 def subgroup_prevalence(
@@ -86,7 +93,8 @@ def subgroup_prevalence(
     DataFrame
         A row for each subgroup; with several classes or outcomes, for each of them too.
     """
-    model, table = _read(model, X)
+    X, by, sample_weight = bind_average(model, X, by, sample_weight)
+    model, table = read_rows(model, X)
     average = Averages.of(model.fit, X, by, sample_weight, len(table))
     return _averaged(model, table, average, "subgroup", confidence_level)
 
@@ -101,9 +109,11 @@ def probability_curve(
 ) -> pd.DataFrame:
     """Return the mean probability over the rows of X, as one column runs through its range."""
     check_count("n_points", n_points, least=2)
+    X, _, sample_weight = bind_average(model, X, None, sample_weight)
     steps = Steps(model, X)
     check_errors(steps.model.fit)
     (j,) = find_columns("feature", [feature], steps.raw.names)
+    steps.check_variables("feature", [j])
     name, companions = steps.raw.names[j], Companions.of_variables(steps)
     if steps.raw.column(j).dtype.kind != "f":
         raise ValueError(f"feature={name!r} holds text. For its levels, use subgroup_prevalence.")
@@ -116,7 +126,8 @@ def probability_curve(
     lacks_weights = sample_weight is None and steps.model.fit.is_weighted
     average = Averages(None, np.repeat(grid, len(rows)), np.tile(weights, len(grid)), lacks_weights)
     table = steps.moved(changes, np.tile(rows, len(grid)))
-    return _averaged(steps.model, table, average, name, confidence_level)
+    curve = _averaged(steps.model, table, average, name, confidence_level)
+    return curve.rename_axis(columns=steps.formula.outcome or None) if steps.formula else curve
 
 
 def _sample(weights: Array) -> tuple[Array, Array]:
@@ -128,7 +139,8 @@ def _sample(weights: Array) -> tuple[Array, Array]:
     return order[np.searchsorted(np.cumsum(weights[order]), marks)], np.ones(_CURVE_ROWS)
 
 
-def _read(model: Any, X: Data) -> tuple[Model, Table]:
+def read_rows(model: Any, X: Data) -> tuple[Model, Table]:
+    """Return a model that has standard errors, and the rows as it sees them."""
     model, X = fitted(model, X)
     table = model.read_table(X)
     check_errors(model.fit)

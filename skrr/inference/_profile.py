@@ -9,7 +9,7 @@ from scipy import optimize
 
 from skrr._checks import listing
 from skrr._fitting.problem import Problem
-from skrr._fitting.protocol import fitted
+from skrr._fitting.protocol import bind, fitted
 from skrr._inputs.columns import find_columns
 from skrr._numerics.covariance import invert
 from skrr._numerics.newton import ROUGH, climb
@@ -29,7 +29,7 @@ _SLACK = 0.01
 def profile_intervals(
     model: Any,
     X: Data,
-    y: Data,
+    y: Data = None,
     *,
     params: Sequence[str | int] | str | int | None = None,
     confidence_level: float = 0.95,
@@ -47,8 +47,8 @@ def profile_intervals(
         A fitted model.
     X : array-like or DataFrame of shape (n, p)
         The features that it was fitted to.
-    y : array-like
-        The answers that it was fitted to.
+    y : array-like, optional
+        The answers that it was fitted to. A formula model finds them in X.
     params : list of str or int, optional
         Names or positions in ``params_``. By default all.
     confidence_level : float, default=0.95
@@ -64,6 +64,7 @@ def profile_intervals(
         Columns ``lower``, ``upper`` and ``estimate``. A side on which the likelihood never falls
         far enough is infinite. An aliased parameter has NaN.
     """
+    X, y, sample_weight, trials = bind(model, X, y, sample_weight=sample_weight, trials=trials)
     model, X = fitted(model, X)
     fit, parameters = model.fit, model.fit.parameters
     require_independent_rows(fit, "A profile interval")

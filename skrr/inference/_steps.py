@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import listing
-from skrr._fitting.protocol import fitted
+from skrr._fitting.protocol import fitted, formula_of
 from skrr._inputs.editing import EditableTable
 from skrr._inputs.pipelines import unwrap
 from skrr._inputs.tables import Table
@@ -26,7 +26,26 @@ class Steps:
     def __init__(self, pipeline: Any, X: Data) -> None:
         self.model, seen = fitted(pipeline, X)
         self.pipeline, self.X, self.has_steps = pipeline, X, seen is not X
-        self.table = self.model.read_table(seen)
+        self.table, self.formula = self.model.read_table(seen), formula_of(pipeline)
+
+    def check_variables(self, argument: str, positions: list[int]) -> None:
+        """Refuse columns that a formula does not use, whose effect would be a meaningless zero."""
+        names = [self.raw.names[j] for j in positions]
+        if unused := [name for name in names if not self._is_used(name)]:
+            assert self.formula is not None
+            raise ValueError(
+                f"{argument} names {listing(unused)}, which is in no fixed term of the formula. "
+                f"Its variables are {listing(self.formula.variables, 20)}."
+            )
+
+    def _is_used(self, name: str) -> bool:
+        known = self.formula.variables if self.formula else [name]
+        # Steps before a formula may make its variables from other columns.
+        return (
+            name in known
+            or not set(known) <= set(self.raw.names)
+            or hasattr(self.pipeline, "steps")
+        )
 
     @cached_property
     def raw(self) -> EditableTable:
@@ -66,13 +85,20 @@ class Steps:
     def sources(self) -> Array | None:
         """Which features each of the user's columns moves, or None if that cannot be tried."""
         shape: Any = getattr(self.X, "shape", ())
-        if not self.has_steps or len(shape) != 2 or shape[1] > _PROBED_COLUMNS:
+        if (
+            not self.has_steps
+            or len(shape) != 2
+            or (shape[1] > _PROBED_COLUMNS and not self.formula)
+        ):
             return None
-        return np.array([self._moves(j) for j in range(len(self.raw.names))])
+        unmoved, names = np.zeros(len(self.spreads), dtype=bool), enumerate(self.raw.names)
+        return np.array([self._moves(j) if self._is_used(name) else unmoved for j, name in names])
 
     def encoded_levels(self, position: int) -> list[Any] | None:
         """Return the levels that an encoder among the steps has learnt for a column."""
         name, seen = self.raw.names[position], set(pd.unique(self.raw.cells(position)).tolist())
+        if self.formula is not None and self.formula.levels.get(name):
+            return self.formula.levels[name]
         for step in _all_steps(self.pipeline):
             names = list(getattr(step, "feature_names_in_", ()))
             if name in names and hasattr(step, "categories_") and hasattr(step, "transform"):

@@ -7,7 +7,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skrr._checks import check_choice
-from skrr._fitting.protocol import Lacking, target_of
+from skrr._fitting.protocol import Lacking, bind, target_of
 from skrr._inputs.columns import as_table, column_names, is_table
 from skrr._inputs.design_columns import read_design_set
 from skrr._inputs.pipelines import descendants, through, unwrap
@@ -59,11 +59,18 @@ class RRScorer:
         self.pos_label, self.categories = pos_label, categories
         self._weight_request: bool | str | None = True
 
-    def __call__(self, estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+    def __call__(
+        self, estimator: Any, X: Data, y: Data = None, sample_weight: Data = None
+    ) -> float:
         """Score a fitted estimator against answers."""
         final = unwrap(estimator)[0]
         if self.name == "epsilon" and target_of(final).kind == "truth":
             return final.epsilon_
+        X, y, sample_weight, trials = bind(
+            estimator, X, y, sample_weight=sample_weight, trials=None
+        )
+        if trials is not None:
+            raise ValueError("These metrics need single answers, not trials. Use scoring=None.")
         design = self._find_design(estimator, X)
         if self.name == "epsilon":
             is_one = isinstance(design, Design)

@@ -23,7 +23,7 @@ class SlopesByCutDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, model: Any, X: Data, y: Data, *, ax: Any = None, **options: Any
+        cls, model: Any, X: Data, y: Data = None, *, ax: Any = None, **options: Any
     ) -> Self:
         """Run :func:`skrr.inference.brant_test`, and draw its separate fits.
 
@@ -33,8 +33,8 @@ class SlopesByCutDisplay(Display):
             A fitted model.
         X : array-like or DataFrame of shape (n, p)
             The features that it was fitted to.
-        y : array-like of shape (n,)
-            The answers that it was fitted to.
+        y : array-like of shape (n,), optional
+            The answers that it was fitted to. A formula model finds them in X.
         ax : matplotlib Axes, optional
             Where to draw.
         **options : dict
@@ -104,7 +104,7 @@ class BootstrapQQDisplay(Display):
         cls,
         model: Any,
         X: Data,
-        y: Data,
+        y: Data = None,
         *,
         test: str = "directed",
         n_bootstrap: int = 200,
@@ -119,8 +119,8 @@ class BootstrapQQDisplay(Display):
             A fitted model.
         X : array-like or DataFrame of shape (n, p)
             The features that it was fitted to.
-        y : array-like of shape (n,)
-            The answers that it was fitted to.
+        y : array-like of shape (n,), optional
+            The answers that it was fitted to. A formula model finds them in X.
         test : {"directed", "omnibus"}, default="directed"
             The statistic.
         n_bootstrap : int, default=200

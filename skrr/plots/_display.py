@@ -54,7 +54,9 @@ def text(label: Any) -> str:
 
 def draw_intervals(ax: Any, positions: Any, table: pd.DataFrame, **style: Any) -> None:
     """Draw estimates across the page, with bars from ``lower`` to ``upper``."""
-    (points,) = ax.plot(table["estimate"], positions, "o", **{"markersize": 5} | style)
+    (points,) = ax.plot(
+        table["estimate"], positions, **{"marker": "o", "linestyle": "", "markersize": 5} | style
+    )
     values = table[["estimate", "lower", "upper"]].to_numpy(dtype=float)
     finite = np.append(values[np.isfinite(values)], 0)
     edges = finite.min() - 0.1 * np.ptp(finite), finite.max() + 0.1 * np.ptp(finite)
@@ -67,7 +69,22 @@ def draw_intervals(ax: Any, positions: Any, table: pd.DataFrame, **style: Any) -
             ax.plot(ends[is_open, side], rows, marker, color=points.get_color())
 
 
+def plain_log_ticks(axis: Any, lowest: float, highest: float) -> None:
+    """Mark a log axis with round numbers, spelt as decimals."""
+    ticker, span = import_extra("matplotlib.ticker", "plot"), highest / lowest
+    if span < 5:
+        axis.set_major_locator(ticker.MaxNLocator(6))
+    elif span < 1000:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
 def label_rows(ax: Any, labels: Any) -> None:
     """Name the rows of a chart from the top down."""
-    ax.set_yticks(range(len(labels)), [text(label) for label in labels])
+    ax.set_yticks(range(len(labels)), [text(_joined(label)) for label in labels])
     ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def _joined(label: Any) -> Any:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else label

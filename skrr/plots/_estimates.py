@@ -1,27 +1,39 @@
 """Pictures of what a model estimates."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from skrr._checks import listing
-from skrr._fitting.protocol import fitted
+from skrr._checks import check_choice, listing
+from skrr._fitting.protocol import Model, fitted
 from skrr._inputs.columns import find_columns
 from skrr._results import estimate_table
 from skrr._typing import Column, Columns, Data
 from skrr.inference._probabilities import probability_curve
-from skrr.plots._display import GUIDE, Display, draw_intervals, label_rows, text
+from skrr.plots._display import GUIDE, Display, draw_intervals, label_rows, plain_log_ticks, text
+
+_SCALES, _MARKERS = ("linear", "odds-ratio"), "os^Dv"
+# With more groups than this, neighbours in rank are drawn as one.
+_MOST_RANKS = 200
 
 
 class CoefficientDisplay(Display):
-    """Coefficients with their intervals.
+    """Coefficients with their intervals, of one model or of several side by side.
 
     Parameters
     ----------
     table : DataFrame
         Columns ``estimate``, ``lower`` and ``upper``, as from a summary, ``profile_intervals`` or
-        ``marginal_effects``.
+        ``marginal_effects``. For several models, the first level of its index is named ``model``.
+    scale : {"linear", "odds-ratio"}, default="linear"
+        Whether the table holds odds ratios, which get a log axis around 1.
     """
+
+    def __init__(self, table: pd.DataFrame, *, scale: str = "linear") -> None:
+        check_choice("scale", scale, _SCALES)
+        self.table, self.scale = table, scale
 
     @classmethod
     def from_estimator(
@@ -31,42 +43,77 @@ class CoefficientDisplay(Display):
         params: Columns | None = None,
         confidence_level: float = 0.95,
         ax: Any = None,
+        scale: str = "linear",
     ) -> Self:
-        """Draw a fitted model's coefficients with Wald intervals.
+        """Draw coefficients with Wald intervals.
 
         Parameters
         ----------
-        model : estimator or Pipeline
-            A fitted model.
+        model : estimator, Pipeline or dict
+            A fitted model, or several by name.
         params : list of str or int, optional
             Names or positions in ``params_``. By default the slopes, or all if there are none.
         confidence_level : float, default=0.95
             The intended coverage.
         ax : matplotlib Axes, optional
             Where to draw.
+        scale : {"linear", "odds-ratio"}, default="linear"
+            The coefficients, or under the logit link their odds ratios.
 
         Returns
         -------
         CoefficientDisplay
             The display.
         """
-        model = fitted(model)[0]
-        table = model.estimator.summary(confidence_level).table
-        columns = model.fit.parameters.columns
+        check_choice("scale", scale, _SCALES)
+        models = model if isinstance(model, Mapping) else {None: model}
+        fits = {name: fitted(own)[0] for name, own in models.items()}
+        names = list(dict.fromkeys(n for own in fits.values() for n in own.fit.parameters.names))
+        chosen = None
         if params is not None:
-            table = table.iloc[find_columns("params", params, table.index.tolist(), "params_")]
-        elif columns.any():
-            table = table[columns > 0]
-        return cls(table).plot(ax)
+            chosen = [names[j] for j in find_columns("params", params, names, "params_")]
+        tables = {name: _slopes(own, chosen, confidence_level, scale) for name, own in fits.items()}
+        table = pd.concat(tables, names=["model"]) if isinstance(model, Mapping) else tables[None]
+        return cls(table, scale=scale).plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        ax.axvline(0, **GUIDE)
-        draw_intervals(ax, np.arange(len(self.table)), self.table)
-        label_rows(ax, self.table.index)
-        ax.set_xlabel("Estimate")
+        is_ratio, parts = self.scale == "odds-ratio", self._by_model()
+        labels = list(dict.fromkeys(label for part in parts.values() for label in part.index))
+        ax.axvline(int(is_ratio), **GUIDE)
+        for k, (name, part) in enumerate(parts.items()):
+            shift = 0.6 * ((k + 0.5) / len(parts) - 0.5)
+            rows = np.array([labels.index(label) for label in part.index]) + shift
+            draw_intervals(ax, rows, part, label=text(name), marker=_MARKERS[k % len(_MARKERS)])
+        label_rows(ax, labels)
+        if is_ratio:
+            ax.set_xscale("log")
+            plain_log_ticks(ax.xaxis, *ax.get_xlim())
+        ax.set_xlabel("Odds ratio" if is_ratio else "Estimate")
+        if len(parts) > 1:
+            ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+
+    def _by_model(self) -> dict[Any, pd.DataFrame]:
+        if self.table.index.nlevels == 1 or self.table.index.names[0] != "model":
+            return {"": self.table}
+        return {name: part.droplevel(0) for name, part in self.table.groupby(level=0, sort=False)}
 
     def _height(self) -> float:
-        return min(1.2 + 0.35 * len(self.table), 20)
+        return min(1.2 + (0.35 if len(self._by_model()) == 1 else 0.25) * len(self.table), 20)
+
+
+def _slopes(model: Model, chosen: list[str] | None, level: float, scale: str) -> pd.DataFrame:
+    """Return the rows of a model's summary that are to be drawn."""
+    table, parameters = model.estimator.summary(level).table, model.fit.parameters
+    is_shown = parameters.columns > 0 if parameters.columns.any() else np.ones(len(table), bool)
+    names = table.index[is_shown] if chosen is None else [n for n in chosen if n in table.index]
+    if scale == "linear":
+        return table.loc[names]
+    if others := [n for n in names if n not in parameters.named(parameters.log_odds)]:
+        raise ValueError(
+            f"{listing(others)} has no odds ratio: only slopes under the logit link do. Leave it "
+            'out of params, or use scale="linear".'
+        )
+    return np.exp(table.loc[names, ["estimate", "lower", "upper"]])
 
 
 class CurveDisplay(Display):
@@ -128,7 +175,8 @@ class CurveDisplay(Display):
             ax.fill_between(
                 x, part["lower"], part["upper"], color=line.get_color(), alpha=0.2, linewidth=0
             )
-        ax.set(xlabel=text(self.table.index.names[0]), ylabel="Probability of the truth")
+        outcome = text(self.table.columns.name or "the truth")
+        ax.set(xlabel=text(self.table.index.names[0]), ylabel=f"Probability of {outcome}")
         ax.set_ylim(bottom=0)
         if several:
             ax.legend(frameon=False)
@@ -154,6 +202,9 @@ class GroupEffectsDisplay(Display):
         ax: Any = None,
     ) -> Self:
         """Draw posterior means, with normal intervals from the posterior standard deviations.
+
+        Over 40 groups make a curve in a band. Over 200, the band has the median limits of
+        neighbouring ranks.
 
         Parameters
         ----------
@@ -192,8 +243,12 @@ class GroupEffectsDisplay(Display):
             draw_intervals(ax, positions, self.table)
             label_rows(ax, self.table.index)
         else:
-            lower, upper = self.table["lower"], self.table["upper"]
-            ax.fill_betweenx(positions, lower, upper, alpha=0.25, linewidth=0, step="mid")
+            ranked = self.table[["estimate", "lower", "upper"]].assign(rank=positions)
+            bins = ranked.groupby(positions * min(_MOST_RANKS, len(positions)) // len(positions))
+            middle = bins.median()
+            ax.fill_betweenx(
+                middle["rank"], middle["lower"], middle["upper"], alpha=0.25, linewidth=0
+            )
             ax.plot(self.table["estimate"], positions)
             ax.set(ylabel=f"Rank of {name}", ylim=(len(positions), -1))
         ax.set_xlabel(f"Effect of {name}")

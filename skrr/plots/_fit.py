@@ -5,6 +5,8 @@ from typing import Any, Self
 import numpy as np
 
 from skrr._checks import check_count
+from skrr._fitting.protocol import bind
+from skrr._inputs.columns import count_rows
 from skrr._results import normal_quantile
 from skrr._typing import Data
 from skrr.inference._delta import read_subgroups
@@ -27,7 +29,7 @@ class ResidualDisplay(Display):
         cls,
         model: Any,
         X: Data,
-        y: Data,
+        y: Data = None,
         *,
         kind: str = "pearson",
         by: str = "pattern",
@@ -43,8 +45,8 @@ class ResidualDisplay(Display):
             A fitted model.
         X : array-like or DataFrame of shape (n, p)
             The features.
-        y : array-like of shape (n,)
-            The answers.
+        y : array-like of shape (n,), optional
+            The answers. A formula model finds them in X.
         kind : {"pearson", "response", "deviance"}, default="pearson"
             The kind of residual.
         by : {"pattern", "row"}, default="pattern"
@@ -88,7 +90,7 @@ class ObservedExpectedDisplay(Display):
         cls,
         model: Any,
         X: Data,
-        y: Data,
+        y: Data = None,
         *,
         by: Data = None,
         n_groups: int = 10,
@@ -104,8 +106,8 @@ class ObservedExpectedDisplay(Display):
             A fitted model.
         X : array-like or DataFrame of shape (n, p)
             The features.
-        y : array-like of shape (n,)
-            The answers.
+        y : array-like of shape (n,), optional
+            The answers. A formula model finds them in X.
         by : array-like of shape (n,) or str, optional
             A label for each row, or the column of X that holds them. By default, groups of similar
             expected answers.
@@ -124,14 +126,18 @@ class ObservedExpectedDisplay(Display):
             The display.
         """
         check_count("n_groups", n_groups)
-        model, survey = read_one_outcome(model, X, y, sample_weight, "ObservedExpectedDisplay")
+        X, y, by, weights, trials = bind(
+            model, X, y, by=by, sample_weight=sample_weight, trials=None
+        )
+        model, survey = read_one_outcome(model, X, y, weights, "ObservedExpectedDisplay", trials)
         counted = survey.counted()
         counts = row_counts(model, counted)
         if by is None:
             codes = similar_rows(counts.means()[1], counted.weights, n_groups)
             labels = np.arange(1, codes.max() + 2)
         else:
-            codes, labels = read_subgroups(X, by, len(survey.table))
+            codes, labels = read_subgroups(X, by, count_rows(y))
+            codes = codes if survey.source is None else codes[survey.source]
             present, codes = np.unique(codes[survey.weights > 0], return_inverse=True)
             labels = labels[present]
         table = (

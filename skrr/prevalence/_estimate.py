@@ -108,12 +108,13 @@ def estimate_prevalence(
         estimator = partial(bayes if method == "bayes" else pseudo_bayes, prior=counts)
     result = estimator(sample, classes)
     if method == "empirical-bayes":
-        return empirical_bayes(parts, result)
+        return replace(empirical_bayes(parts, result), dependence="an estimated prior")
     if method == "bayes" and prior is None and len(classes) > 2:
         warn_of_pull(result, sample)
-    return replace(
-        result, strata={label: estimator(part, classes) for label, part in parts.items()}
-    )
+    ids_by_part = [np.unique(p.clusters) for p in parts.values() if p.clusters is not None]
+    overlaps = ids is not None and sum(map(len, ids_by_part)) > len(np.unique(ids[weights > 0]))
+    results = {label: estimator(part, classes) for label, part in parts.items()}
+    return replace(result, strata=results, dependence="clusters" * overlaps)
 
 
 def _warn_of_few_clusters(samples: list[Sample]) -> None:

@@ -34,6 +34,8 @@ class PrevalenceResult:
         For ``"pseudo-bayes"``, its bias if the moment estimate were the truth.
     strata : dict
         A result for each stratum, if strata were given.
+    dependence : str
+        What the estimates of the strata share, such as clusters; empty if they are independent.
     """
 
     classes: Array
@@ -45,6 +47,7 @@ class PrevalenceResult:
     prior: Array | None = None
     bias: Array | None = None
     strata: dict[Any, "PrevalenceResult"] = field(default_factory=dict)
+    dependence: str = ""
 
     @property
     def standard_errors(self) -> Array:
