@@ -9,9 +9,8 @@ plagiarism.
 
 import pandas as pd
 from sklearn.model_selection import GridSearchCV, KFold
-from sklearn.pipeline import make_pipeline
 
-from skrr import RRLogisticRegression
+from skrr import FormulaModel, RRLogisticRegression
 from skrr.datasets import fetch_plagiarism
 from skrr.inference import marginal_effects, profile_intervals
 from skrr.preprocessing import DesignEncoder
@@ -24,23 +23,25 @@ PUBLISHED = {
     "cloglog": ([0.16, -0.23, 1.24, 2.29], [2.73, 0.12, 0.48, 1.07], 813.39),
 }
 
-survey = fetch_plagiarism().frame.dropna(subset="age")
-X, y = survey[["age", "RR", "pp", "RRmodel", "RRp1", "RRp2"]], survey["response"]
-model = make_pipeline(DesignEncoder("RRmodel", "RRp1", "RRp2"), RRLogisticRegression("columns"))
+survey, design = fetch_plagiarism().frame, DesignEncoder("RRmodel", "RRp1", "RRp2")
+estimator = RRLogisticRegression()
+model = FormulaModel("response ~ age + RR + pp", estimator, design=design, missing="drop")
 
 # %%
 # Select a link. Severe plagiarism is so rare that some folds have no finite maximum, so the search
 # uses Jeffreys' prior. The links differ by far less than the folds do.
-grid = {"rrlogisticregression__link": list(PUBLISHED), "rrlogisticregression__prior": ["jeffreys"]}
-search = GridSearchCV(model, grid, cv=KFold(5, shuffle=True, random_state=0)).fit(X, y)
+grid = {"estimator__link": list(PUBLISHED), "estimator__prior": ["jeffreys"]}
+search = GridSearchCV(model, grid, cv=KFold(5, shuffle=True, random_state=0)).fit(
+    survey.dropna(subset="age")
+)
 scores = pd.DataFrame(search.cv_results_, index=list(PUBLISHED))
 print(scores[["mean_test_score", "std_test_score"]].round(4))
-print("Selected:", search.best_estimator_[-1].link)
+print("Selected:", search.best_params_["estimator__link"])
 
 # %%
 # Table 4, by maximum likelihood.
 for link, (estimates, errors, aic) in PUBLISHED.items():
-    fit = model.set_params(rrlogisticregression__link=link).fit(X, y)[-1]
+    fit = model.set_params(estimator__link=link).fit(survey)
     columns = {"estimate": fit.params_, "published": estimates}
     columns |= {"error": fit.standard_errors_, "published error": errors}
     print(f"\n{link}: AIC {fit.aic_:.2f}, published {aic}")
@@ -48,10 +49,10 @@ for link, (estimates, errors, aic) in PUBLISHED.items():
 
 # %%
 # The likelihood is lopsided, so profile intervals say more than errors do.
-model.set_params(rrlogisticregression__link="logit").fit(X, y)
-print("\nProfile intervals of the logit model", profile_intervals(model, X, y).round(2), sep="\n")
+model.set_params(estimator__link="logit").fit(survey)
+print("\nProfile intervals of the logit model", profile_intervals(model, survey).round(2), sep="\n")
 print(
     "\nEffects on the chance of plagiarism",
-    marginal_effects(model, X).round(3).to_string(),
+    marginal_effects(model, survey).round(3).to_string(),
     sep="\n",
 )

@@ -8,23 +8,20 @@ puts the variance between students at 0.44 in the crossed model; quadrature find
 """
 
 import matplotlib.pyplot as plt
-from sklearn.pipeline import make_pipeline
 
-from skrr import RRMixedLogisticRegression
+from skrr import FormulaModel
 from skrr.datasets import fetch_student_misconduct
 from skrr.inference import likelihood_ratio_test
 from skrr.plots import GroupEffectsDisplay
 from skrr.preprocessing import DesignEncoder
 
 survey = fetch_student_misconduct().frame
-X, y = survey[["id", "Question", "RRmodel", "p1", "p2"]], survey["RR_response"]
-encoder = DesignEncoder("RRmodel", "p1", "p2")
+design = DesignEncoder("RRmodel", "p1", "p2")
 
-crossed = RRMixedLogisticRegression("columns", groups=["id", "Question"])
-print(make_pipeline(encoder, crossed).fit(X, y)[-1].summary())
+crossed = FormulaModel("RR_response ~ (1 | id) + (1 | Question)", design=design).fit(survey)
+print(crossed.summary())
 
-questions_only = RRMixedLogisticRegression("columns", groups="Question")
-make_pipeline(encoder, questions_only).fit(X.drop(columns="id"), y)
+questions_only = FormulaModel("RR_response ~ (1 | Question)", design=design).fit(survey)
 print("\nDo students differ?", likelihood_ratio_test(questions_only, crossed))
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")

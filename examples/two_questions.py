@@ -7,39 +7,25 @@ design, which weakens their association (Hoeglinger, Jann and Diekmann's survey)
 """
 
 import numpy as np
-from sklearn.pipeline import make_pipeline
 
-from skrr import BivariateLogit
+from skrr import BivariateLogit, FormulaModel
 from skrr.datasets import fetch_student_misconduct
 from skrr.inference import likelihood_ratio_test, profile_intervals
 from skrr.preprocessing import DesignEncoder
 
-survey = fetch_student_misconduct().frame.set_index("id")
-copied, crib = (survey[survey["Question"] == name] for name in ("copied", "crib notes"))
-design = ["RRmodel", "p1", "p2"]
-X = (
-    copied[design]
-    .join(crib[design].add_prefix("crib_"))
-    .assign(female=copied["gender"] == "female")
-)
-y = copied[["RR_response"]].set_axis(["copied"], axis=1).assign(crib=crib["RR_response"])
+answers = fetch_student_misconduct().frame.set_index("id")
+copied, crib = (answers[answers["Question"] == name] for name in ("copied", "crib notes"))
+survey = copied.join(crib.add_prefix("crib_")).dropna(subset="gender")
+survey = survey.rename(columns={"RR_response": "copied", "crib_RR_response": "crib"})
+designs = [DesignEncoder(f"{p}RRmodel", f"{p}p1", f"{p}p2") for p in ("", "crib_")]
 
-encoders = (
-    DesignEncoder(*design),
-    DesignEncoder(*(f"crib_{name}" for name in design), prefix="crib_"),
-)
-model = make_pipeline(*encoders, BivariateLogit("columns")).fit(X, y)
-print(model[-1].summary())
+formula = "copied + crib ~ gender"
+model = FormulaModel(formula, BivariateLogit(), design=designs).fit(survey)
+print(model.summary())
 
-independent = make_pipeline(*encoders, BivariateLogit("columns", association="independent")).fit(
-    X, y
-)
-print(likelihood_ratio_test(independent, model))
-print(
-    "Odds ratio of the truths",
-    np.exp(profile_intervals(model, X, y, params="association")).round(2),
-    sep="\n",
-)
-print(
-    f"Odds ratio of the answers {np.exp(BivariateLogit().fit(X[['female']], y).association_):.2f}"
-)
+independent = FormulaModel(formula, BivariateLogit(association="independent"), design=designs)
+print(likelihood_ratio_test(independent.fit(survey), model))
+limits = profile_intervals(model, survey, params="association")
+print("Odds ratio of the truths", np.exp(limits).round(2), sep="\n")
+naive = FormulaModel(formula, BivariateLogit()).fit(survey)
+print(f"Odds ratio of the answers {np.exp(naive.association_):.2f}")

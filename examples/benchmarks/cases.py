@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic import model_matrix
 from scipy import sparse
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
@@ -14,6 +15,7 @@ from sklearn.preprocessing import normalize
 from skrr import (
     BivariateLogit,
     DependentLogitSUR,
+    FormulaModel,
     RRClassifier,
     RRCompositeRegression,
     RRLogisticRegression,
@@ -172,6 +174,19 @@ def words(n, p=None, **baseline):
     return Task(*(partial(model.fit, X, y) for model in models), X.data.nbytes + X.indices.nbytes)
 
 
+def formula(n):
+    """Twenty terms. The baseline is formulaic's matrix, and then the fit of that."""
+    X, y = survey(n, 15)
+    levels = np.random.default_rng(0).choice(list("abcd"), (2, n))
+    data = pd.DataFrame(X).add_prefix("x").assign(y=y, g=levels[0], h=levels[1])
+    terms = " + ".join([*data.columns[:15], "I(x0**2)", "x1:x2", "g", "h", "g:x3"])
+
+    def by_hand():
+        RRLogisticRegression(DESIGN).fit(model_matrix(terms, data).iloc[:, 1:], y)
+
+    return Task(partial(FormulaModel(f"y ~ {terms}", design=DESIGN).fit, data), by_hand, X.nbytes)
+
+
 def ordered(n):
     return make_ordinal_survey(
         n, coef=slopes(20), thresholds=[-1.5, -0.5, 0.5, 1.5], random_state=0
@@ -258,6 +273,7 @@ CASES = [
         3.2,
     ),
     Case("multinomial, 10 classes", multinomial, 100_000, PLAIN, 2),
+    Case("formula, 20 terms", formula, 100_000, "formulaic and then the fit", 2),
     Case("composite", composite, 100_000, "RRLogisticRegression", 5),
     Case("mixed, one factor", partial(mixed, questions="none"), 100_000, PLAIN_20, 5),
     Case(

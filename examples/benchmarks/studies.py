@@ -14,6 +14,7 @@ from sklearn.preprocessing import PolynomialFeatures
 from skrr import (
     BivariateLogit,
     DependentLogitSUR,
+    FormulaModel,
     GroupedLogit,
     RRCompositeRegression,
     RRLogisticRegression,
@@ -312,6 +313,36 @@ def strata(name, count, size, prior, design=CROSSWISE):
     return Study(f"Strata, {name}", generate, analyse)
 
 
+def contrasts(name, n, design, shares, n_clusters=0):
+    """Two subgroups, which share no cluster, compared as strata and by a formula."""
+    group = np.arange(n) * 2 // n
+
+    def generate(random_state):
+        _, noise, keywords = sample(random_state, n, 1, n_clusters)
+        return design.randomize(expit(noise) < np.take(shares, group), random_state), keywords.get(
+            "clusters"
+        )
+
+    def analyse(y, clusters):
+        data = pd.DataFrame({"y": y, "group": group, "id": clusters})
+        model = FormulaModel("y ~ group", design=design, clusters="id" if n_clusters else None)
+        ways = {"strata": [estimate_prevalence(y, design, strata=group, clusters=clusters)]}
+        ways |= {"model": [model.fit(data), data, "group"]} if min(shares) >= 0.1 else {}
+        truths = {"difference": shares[1] - shares[0], "ratio": shares[1] / shares[0]}
+        return cells(
+            **{
+                f"{way}_{scale}": (
+                    limits(inference.prevalence_contrasts(*given, scale=scale)),
+                    truth,
+                )
+                for way, given in ways.items()
+                for scale, truth in truths.items()
+            }
+        )
+
+    return Study(f"Contrasts, {name}", generate, analyse)
+
+
 ROBUST, JEFFREYS = {"covariance": "robust"}, {"prior": "jeffreys"}
 DEVICE = Franklin([stats.norm(0, 1), stats.norm(2, 1), stats.norm(4, 1)])
 MANY, BAYES = KRandomizedResponse(2.0, 50), ("ml", "moments", "bayes")
@@ -384,6 +415,10 @@ STUDIES = [
     prevalence("50 clusters, ample", 1500, FORCED, [0.7, 0.3], n_clusters=50),
     prevalence("very unequal weights, rare trait", 300, DIRECT, [0.95, 0.05], weights=1.5),
     prevalence("very unequal weights", 300, FORCED, [0.7, 0.3], weights=1.5),
+    contrasts("ample", 2000, FORCED, [0.2, 0.3]),
+    contrasts("300 rows", 300, FORCED, [0.15, 0.3]),
+    contrasts("rare trait", 400, CROSSWISE, [0.03, 0.08]),
+    contrasts("20 clusters", 800, FORCED, [0.2, 0.3], 20),
     strata("10 of 200, ample", 10, 200, (4, 12), Warner(0.7)),
     strata("4 of 100", 4, 100, (4, 12)),
     strata("20 of 25, rare trait", 20, 25, (1, 12), FORCED),
