@@ -24,7 +24,9 @@ class Publishable:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         table = wald_table(fitted(self)[0].fit, 0.95)
         table = table.rename(columns=_COLUMNS | {"lower": "ci95l", "upper": "ci95u"})
-        return table.rename(index=_plain_name)
+        names = pd.Series(table.index.map(_plain_name))
+        repeats = names.groupby(names).cumcount()  # labels that differed only in such characters
+        return table.set_axis(names.mask(repeats > 0, names + " " + (repeats + 1).astype(str)))
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:

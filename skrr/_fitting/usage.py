@@ -7,6 +7,7 @@ any ``n_jobs``. Whatever goes wrong in here is ignored: the guard may miss, but 
 
 import copy
 import inspect
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from types import FrameType
@@ -257,7 +258,8 @@ def _recodes(call: _Call) -> Iterator[str]:
     named = [(type(tool).__name__, tool) for tool in tools]
     if call.name == "cross_val_predict" and call.variables["method"] != "predict":
         named.append((call.name, call.model))
-    if not named or np.ndim(call.y) != 1:
+    has_outcome = re.match(r"[^~]*\w[^~]*~", str(getattr(call.model, "formula", "")))
+    if not named or np.ndim(call.y) != 1 or has_outcome:
         return
     labels, codes = np.unique(np.asarray(call.y), return_inverse=True)
     for name, tool in named:

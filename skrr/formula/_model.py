@@ -189,6 +189,25 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
         found = self.estimator_.summary(confidence_level)
         return replace(found, facts=self._facts | found.facts | self._facts)
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. ``estimator__alpha`` and the like also reach the default estimator.
+
+        Parameters
+        ----------
+        **params : dict
+            The values by name.
+
+        Returns
+        -------
+        self
+            The model.
+        """
+        inner = {key: params.pop(key) for key in list(params) if key.startswith("estimator__")}
+        super().set_params(**params)
+        if inner:
+            self.estimator = self._template()
+        return super().set_params(**inner)
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "estimator_" or "formula" not in vars(self):
             raise AttributeError(f"'FormulaModel' object has no attribute {name!r}")

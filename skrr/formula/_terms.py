@@ -14,6 +14,7 @@ from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 from skrr._checks import listing
 from skrr._typing import Array
 from skrr.formula._text import Names
+from skrr.formula._traps import check_expression, from_other_rows
 
 
 @stateful_transform
@@ -22,7 +23,29 @@ def _spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend"} | options)
 
 
-_CONTEXT = {"factor": TRANSFORMS["C"], "bs": _spline, "sqrt": np.sqrt}
+def _factor(values: Any, *args: Any, **options: Any) -> Any:
+    is_array = isinstance(values, np.ndarray)
+    return TRANSFORMS["C"](pd.Series(values) if is_array else values, *args, **options)
+
+
+def _log(x: Any, base: float = np.e) -> Any:
+    return np.log(x) / np.log(base)
+
+
+def _ifelse(condition: Any, yes: Any, no: Any) -> pd.Series:
+    return pd.Series(np.where(condition, yes, no))
+
+
+_CONTEXT = {"C": _factor, "factor": _factor, "bs": _spline, "log": _log, "sqrt": np.sqrt}
+_CONTEXT |= {"ifelse": _ifelse}
+# What some of numpy's and pandas' messages mean for a formula.
+_HINTS = {
+    "null values": "A function was given values outside its range.",
+    "'isnan' not supported": "To make text, use ifelse(condition, yes, no).",
+    "rand_": "Put each comparison in brackets, as in I((a == 1) & (b == 1)).",
+    "ror_": "Put each comparison in brackets, as in I((a == 1) | (b == 1)).",
+    "M8[": "Make a number of a date, as in I(date.dt.year).",
+}
 FUNCTIONS = {*TRANSFORMS, *_CONTEXT}
 
 
@@ -48,6 +71,8 @@ class Terms(NamedTuple):
             ":".join(names.restore(factor.expr) for factor in term.factors): shown[columns]
             for term, columns in spec.term_slices.items()
         }
+        if "intercept" in shown:
+            raise ValueError("The column 'intercept' has the name of a parameter. Rename it.")
         has_intercept = by_term.pop("1", None) is not None
         levels = {
             expression: list(state["categories"])
@@ -72,11 +97,7 @@ class Terms(NamedTuple):
         alone = self.matrix(table.iloc[rows].reset_index(drop=True))
         moved = ~np.isclose(alone, matrix[rows], rtol=1e-7, atol=1e-10, equal_nan=True).all(axis=0)
         if moved.any():
-            raise ValueError(
-                f"The term {listing(np.array(self.names)[moved])} is computed from other rows, as "
-                "with a mean, so predictions would depend on which rows come together. Use "
-                "center(x) or scale(x), a fixed number, or a new column."
-            )
+            raise from_other_rows(listing(np.array(self.names)[moved]))
 
 
 def term_names(text: str, names: Names) -> list[str]:
@@ -101,8 +122,12 @@ def _evaluate(
     names: Names | None,
 ) -> tuple[Array, ModelSpec]:
     encoders = {key: (Factor.Kind.CATEGORICAL, {"categories": v}) for key, v in levels.items()}
+    formula = _parse(text, names)
+    for factor in {factor for term in formula for factor in term.factors}:
+        if factor.eval_method is Factor.EvalMethod.PYTHON:
+            check_expression(factor.expr, table, names.restore if names else str)
     spec = ModelSpec(
-        _parse(text, names),
+        formula,
         na_action="raise",  # type: ignore[arg-type]
         output="numpy",
         transform_state=transforms,
@@ -122,6 +147,6 @@ def _evaluate(
         ) from None
     except (FormulaicError, ValueError, TypeError) as error:
         cause = names.restore(str(error)) if names else str(error)
-        hint = " A function was given values outside its range." * ("null values" in cause)
+        hint = "".join(f" {hint}" for sign, hint in _HINTS.items() if sign in cause)
         raise ValueError(f"The formula cannot be evaluated. {cause}{hint}") from error
     return matrix, found.model_spec

@@ -83,7 +83,7 @@ def prepare(name: str, column: pd.Series, levels: list[Any] | None, keeps_ints: 
                 f"were {listing(levels)}. Recode or remove those rows."
             )
         if not keeps_ints or not all(isinstance(level, Number) for level in levels):
-            return pd.Categorical.from_codes(positions[codes], levels)
+            return pd.Categorical.from_codes(positions[codes], levels, ordered=True)
         column = pd.Series(np.array(levels)[positions[codes]])
     if column.dtype.kind == "O":
         _refuse_numbers(name, column, column.value_counts(), False)

@@ -17,6 +17,8 @@ from skrr.inference._companions import Companions
 from skrr.inference._steps import DependsOnRows, Steps
 
 _MOST_LEVELS = 20
+# A feature that rises this many times as fast as it does on the whole has no finite slope.
+_STEEPEST = 3000
 
 
 class Contrast(NamedTuple):
@@ -141,6 +143,13 @@ def _slope(steps: Steps, j: int) -> Contrast | None:
         not (low + high).any(axis=0).all(where=False if steps.sources is None else steps.sources[j])
     )
     if not (jumps.any() or (is_flat and spread)):
+        zero = values == 0
+        if (high[zero] * spread > _STEEPEST * steps.spreads * near[2][zero, None]).any():
+            warn(
+                f"The derivative in {name!r} is infinite where it is zero, as a square root's is, "
+                "so its mean says nothing. Compare levels with discrete=, or see CurveDisplay.",
+                ApproximationWarning,
+            )
         return Contrast(name, "derivative", lambda: near)
     if jumps.mean() > 0.5 or len(np.unique(values[~np.isnan(values)])) <= _MOST_LEVELS:
         return None

@@ -72,8 +72,8 @@ def draw_intervals(ax: Any, positions: Any, table: pd.DataFrame, **style: Any) -
 def plain_log_ticks(axis: Any, lowest: float, highest: float) -> None:
     """Mark a log axis with round numbers, spelt as decimals."""
     ticker, span = import_extra("matplotlib.ticker", "plot"), highest / lowest
-    if span < 5:
-        axis.set_major_locator(ticker.MaxNLocator(6))
+    if span < 5:  # these steps put a tick at 1
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     elif span < 1000:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))

@@ -88,6 +88,12 @@ def test_effects_and_contrasts_use_the_rows_and_weights_of_the_fit(model, peer):
     )
 
 
+def test_an_infinite_derivative_warns():
+    inference.marginal_effects(FormulaModel("y ~ log(village + 1)").fit(DATA), DATA)
+    with pytest.warns(ApproximationWarning, match="infinite where it is zero"):
+        inference.marginal_effects(FormulaModel("y ~ sqrt(village)").fit(DATA), DATA)
+
+
 def test_contrasts_of_strata():
     design, labels = ForcedResponse(0.1, 0.1), np.repeat(["a", "b"], 2000)
     y = design.randomize(np.arange(4000) % 10 < np.where(labels == "a", 3, 4), 0)
@@ -172,6 +178,10 @@ def test_tables_for_a_paper_keep_labels_as_text(model, peer):
     tex, page = (maketables.ETable([model]).make(type=kind) for kind in ("tex", "gt"))
     assert "region=n/input(x) and 50 percent a" in tex
     assert "age now" in tex
+    alike = FormulaModel("y ~ region").fit(
+        KEPT.replace({"region": {"north": "n 1", "west": "n_1"}})
+    )
+    assert alike.__maketables_coef_table__.index.is_unique
     compared = inference.compare_models({"m": model})
     for text in (page.as_raw_html(), model.summary()._repr_html_(), compared._repr_html_()):
         assert "<script>1/0" not in text

@@ -146,6 +146,10 @@ def test_missing_values():
         ("yy ~ age", "Did you mean 'y'"),
         ("y ~ offset(age)", "calls 'offset'"),
         ("y ~ I(age - age.mean())", r"computed from other rows.*center\(x\)"),
+        ("y ~ I(age > age.median())", "computed from other rows"),
+        ("y ~ I((age > 30) + (code == 1))", "sum of booleans"),
+        ("I((age > 30) + (code == 1)) ~ id", "sum of booleans"),
+        ("y ~ I(code == 1 & age > 30)", "each comparison in brackets"),
         ("y ~ log(age - 50)", "outside its range"),
         ("y ~ (age", "not closed"),
         ("y ~ age +", "cannot be read"),
@@ -181,6 +185,25 @@ def test_bad_formulas(formula, message):
 def test_bad_arguments(formula, options, message):
     with pytest.raises(ValueError, match=message):
         fit(DATA, formula, **options)
+
+
+def test_spellings_from_r():
+    data = DATA.assign(old=DATA["age"] > 50, east=DATA["code"] == 1)
+    data["rank"] = pd.Categorical.from_codes(DATA["code"] - 1, ["low", "mid", "high"], ordered=True)
+    hand = data.assign(count=data["old"].astype(int) + data["east"], ten=np.log10(data["age"]))
+    for term, plain in [
+        ("ifelse(age > 50, 'b', 'a')", "old"),
+        ("C(np.where(age > 50, 'b', 'a'))", "old"),
+        ("I(rank < 'mid')", "east"),
+        ("I(1 * old + east)", "count"),
+        ("log(age, 10)", "ten"),
+    ]:
+        assert_allclose(fit(data, f"y ~ {term}").params_, fit(hand, f"y ~ {plain}").params_)
+    with pytest.raises(ValueError, match="sum of booleans"):
+        fit(data, "y ~ I(old + east)")
+    with pytest.raises(ValueError, match="name of a parameter"):
+        fit(data.assign(intercept=data["age"]), "y ~ intercept")
+    assert FormulaModel("y ~ age").set_params(estimator__alpha=1).fit(data).estimator_.alpha == 1
 
 
 def test_terms_that_look_like_powers_and_are_not():
