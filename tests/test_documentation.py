@@ -65,6 +65,7 @@ def test_example(script, monkeypatch, capsys):
 def test_benchmark(monkeypatch):
     monkeypatch.setenv("SKRR_QUICK", "1")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     folder = ROOT / "examples" / "benchmarks"
     printed = subprocess.check_output([sys.executable, folder / "run.py", "--no-peers"], text=True)
     assert printed.count("; target") == len(runpy.run_path(str(folder / "cases.py"))["CASES"])
@@ -81,6 +82,7 @@ def test_two_factor_surveys():
 def test_calibration_study(monkeypatch):
     monkeypatch.setenv("SKRR_QUICK", "1")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     folder = ROOT / "examples" / "benchmarks"
     printed = subprocess.check_output([sys.executable, folder / "calibration.py"], text=True)
     table = (ROOT / "docs" / "validation.md").read_text()

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from skrr._checks import check_choice, listing, n_rows
@@ -77,6 +78,11 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
     >>> model.param_names_.tolist()
     ['intercept', 'age', 'I(age ** 2)', 'region[T.west]']
     """
+
+    # The table stands for X, so it is no metadata.
+    __metadata_request__fit: ClassVar = {"data": UNUSED}
+    __metadata_request__predict: ClassVar = {"data": UNUSED}
+    __metadata_request__score: ClassVar = {"data": UNUSED}
 
     def __init__(
         self,

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_val_score
@@ -188,7 +189,9 @@ def test_clones_pickles_and_searches():
         search = GridSearchCV(model, grid, scoring=scoring, error_score="raise").fit(DATA)
         assert search.best_params_["formula"] == "y ~ a + b"
     assert inference.marginal_effects(search, DATA).index.tolist() == ["a", "b"]
-    assert np.isfinite(cross_val_score(model, DATA, error_score="raise")).all()
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = cross_val_score(model, DATA, error_score="raise")
+    assert_allclose(routed, cross_val_score(model, DATA, error_score="raise"))
     assert cross_val_predict(model, DATA, DATA["y"], method="predict_proba").shape == (600, 2)
     with pytest.warns(UsageWarning, match="make_rr_scorer"):
         cross_val_score(model, DATA, DATA["y"], scoring="roc_auc")
