@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -48,17 +49,17 @@ class Plan:
         found = [*self.outcome_columns, *self.variables, *(c for names in lists for c in names)]
         return list(dict.fromkeys(found))
 
-    def table(self, data: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-        """Return some columns as formulaic is to see them."""
+    def table(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Return the variables as formulaic is to see them."""
         columns = {
             self.aliases[c]: prepare(c, cells(data, c), self.levels.get(c), c in self.keeps_ints)
-            for c in names
+            for c in self.variables
         }
         return pd.DataFrame(columns, pd.RangeIndex(len(data)))
 
     def features(self, data: pd.DataFrame, with_designs: bool = True) -> pd.DataFrame:
         """Return the estimator's X. Groups and designs that the table lacks are left out."""
-        table = self.table(data, self.variables)
+        table = self.table(data)
         matrices = [Terms(**terms).matrix(table) for terms in self.terms]
         return self.assemble(matrices, data, with_designs)
 
@@ -119,13 +120,9 @@ class Reading:
         self, formula: Any, parts: Any, counts: Mapping[str, Any], design: Any, columns: list[str]
     ) -> None:
         self.names = names = Names(columns, FUNCTIONS)
-        self.is_list = isinstance(formula, list | tuple) and len(formula) > 0
-        read = [sides(text) for text in (formula if self.is_list else [formula])]
-        if (
-            self.is_list
-            and len({len(left) for left, _ in read} | {1}) > 1
-            and any(r[0] for r in read)
-        ):
+        is_list = isinstance(formula, list | tuple) and len(formula) > 0
+        read = [sides(text) for text in (formula if is_list else [formula])]
+        if is_list and len({len(left) for left, _ in read} | {1}) > 1 and any(r[0] for r in read):
             raise ValueError(f"Each formula of a list must have one outcome; got {formula!r}.")
         outcomes, outcome_columns = self._outcomes([text for left, _ in read for text in left])
         rights = [take_bars(right) for _, right in read]
@@ -144,20 +141,22 @@ class Reading:
         pieces = [names.rewrite(t, others) for t in [*(r[0] for r in rights), *self.parts.values()]]
         self.texts = [text for text, _ in pieces]
         on_truth = [True] * len(rights) + [part == "free_slopes" for part in self.parts]
-        variables, truth = (
-            list(
-                dict.fromkeys(
-                    c for (_, used), k in zip(pieces, kept, strict=True) if k for c in used
-                )
-            )
-            for kept in ([True] * len(pieces), on_truth)
-        )
+        used = [own for _, own in pieces]
+        variables = list(dict.fromkeys(chain(*used)))
+        truth = list(dict.fromkeys(chain(*compress(used, on_truth))))
         if both := [name for name in outcomes if name in variables]:
             raise ValueError(f"{listing(both)} is on both sides of the formula. Remove one.")
         self.plan = Plan(
-            *(outcomes, outcome_columns, variables, truth, groups),
-            *({key: own for key, own in owned.items() if own}, encoders, ready),
-            *(names.aliases, sorted(names.in_factors)),
+            outcomes=outcomes,
+            outcome_columns=outcome_columns,
+            variables=variables,
+            truth_variables=truth,
+            groups=groups,
+            counts={key: own for key, own in owned.items() if own},
+            encoders=encoders,
+            design_columns=ready,
+            aliases=names.aliases,
+            keeps_ints=sorted(names.in_factors),
         )
 
     def learn(self, data: pd.DataFrame) -> tuple[pd.DataFrame, list[Terms]]:
@@ -169,7 +168,7 @@ class Reading:
         }
         for encoder in plan.encoders:
             encoder.fit(data[designs.inputs(encoder)])
-        table = plan.table(data, plan.variables)
+        table = plan.table(data)
         learnt = [Terms.learn(text, table, self.names) for text in self.texts]
         plan.terms = [terms._asdict() for terms, _ in learnt]
         return plan.assemble([matrix for _, matrix in learnt], data), [terms for terms, _ in learnt]
@@ -212,17 +211,19 @@ class Reading:
 
 def _columns(argument: str, value: Any, columns: list[str]) -> list[str]:
     """Read an argument that names a column, or for trials one for each outcome."""
+    if value is None:
+        return []
     shown = {"sample_weight": "weights"}.get(argument, argument)
     names = list(value) if argument == "trials" and isinstance(value, list | tuple) else [value]
-    if value is not None and not all(isinstance(name, str) for name in names):
+    if not all(isinstance(name, str) for name in names):
         raise ValueError(
             f"{shown} must be the name of a column, so that it follows the rows into folds; got a "
             f"{type(value).__name__}. Add it to the table."
         )
-    for name in names if value is not None else ():
+    for name in names:
         if name not in columns:
             raise nearest(name, columns, shown)
-    return [] if value is None else names
+    return names
 
 
 def _check_parts(parts: Any) -> dict[str, str]:

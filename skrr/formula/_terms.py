@@ -36,8 +36,14 @@ def _ifelse(condition: Any, yes: Any, no: Any) -> pd.Series:
     return pd.Series(np.where(condition, yes, no))
 
 
-_CONTEXT = {"C": _factor, "factor": _factor, "bs": _spline, "log": _log, "sqrt": np.sqrt}
-_CONTEXT |= {"ifelse": _ifelse}
+_CONTEXT = {
+    "C": _factor,
+    "factor": _factor,
+    "bs": _spline,
+    "log": _log,
+    "sqrt": np.sqrt,
+    "ifelse": _ifelse,
+}
 # What some of numpy's and pandas' messages mean for a formula.
 _HINTS = {
     "null values": "A function was given values outside its range.",
@@ -68,8 +74,7 @@ class Terms(NamedTuple):
         matrix, spec = _evaluate(text, table, {}, {}, names)
         shown = [names.restore(name) for name in spec.column_names]
         by_term = {
-            ":".join(names.restore(factor.expr) for factor in term.factors): shown[columns]
-            for term, columns in spec.term_slices.items()
+            _term_name(term, names): shown[columns] for term, columns in spec.term_slices.items()
         }
         if "intercept" in shown:
             raise ValueError("The column 'intercept' has the name of a parameter. Rename it.")
@@ -102,8 +107,11 @@ class Terms(NamedTuple):
 
 def term_names(text: str, names: Names) -> list[str]:
     """Return the terms in some text, without evaluating them."""
-    terms = _parse(text, names)
-    return [":".join(names.restore(factor.expr) for factor in term.factors) for term in terms]
+    return [_term_name(term, names) for term in _parse(text, names)]
+
+
+def _term_name(term: Any, names: Names) -> str:
+    return ":".join(names.restore(factor.expr) for factor in term.factors)
 
 
 def _parse(text: str, names: Names | None) -> Any:

@@ -10,6 +10,7 @@ from skrr._fitting.protocol import fitted
 from skrr._fitting.publishing import measures
 from skrr._fitting.wald import wald_table
 from skrr._warnings import ApproximationWarning, warn
+from skrr.inference._fitted import is_same_data
 
 _MEASURES = {"N": "n", "ll": "log_likelihood", "aic": "aic", "bic": "bic"}
 
@@ -37,12 +38,12 @@ def compare_models(models: Mapping[Any, Any]) -> pd.DataFrame:
     fits = {name: fitted(model)[0].fit for name, model in models.items()}
     tables = {name: wald_table(fit, 0.95) for name, fit in fits.items()}
     # The variances come last, as in each model's own summary.
-    names = [
-        (n, n in f.parameters.named(f.parameters.in_part("random")))
-        for f in fits.values()
-        for n in f.parameters.names
-    ]
-    order = [name for name, _ in sorted(dict(names).items(), key=lambda pair: pair[1])]
+    is_random = {
+        name: part == "random"
+        for fit in fits.values()
+        for name, part in zip(fit.parameters.names, fit.parameters.parts, strict=True)
+    }
+    order = sorted(is_random, key=lambda name: is_random[name])
     kinds = ["estimate", "standard_error"]
     index = [(n, kind) for n in order for kind in kinds] + [(n, "") for n in _MEASURES.values()]
     columns = {
@@ -51,8 +52,8 @@ def compare_models(models: Mapping[Any, Any]) -> pd.DataFrame:
         )
         for name, fit in fits.items()
     }
-    prints = [fit.fingerprint for fit in fits.values() if fit.method.weight_type != "sampling"]
-    if not all(p.shape == prints[0].shape and np.allclose(p, prints[0], rtol=1e-7) for p in prints):
+    compared = [fit for fit in fits.values() if fit.method.weight_type != "sampling"]
+    if not all(is_same_data(fit, compared[0].fingerprint) for fit in compared):
         warn(
             "The models were fitted to different rows or answers, so their log-likelihoods, AIC "
             "and BIC cannot be compared. For that, drop incomplete rows before any of the fits.",

@@ -22,12 +22,17 @@ def refit_problem(model: Model, survey: Survey) -> tuple[Problem, Array]:
     return problem, params
 
 
-def check_same_data(fit: Fit, fingerprint: Array) -> None:
+def is_same_data(fit: Fit, fingerprint: Array) -> bool:
     """Compare a summary of answers, designs and weights with the one that the fit kept."""
     known = fit.fingerprint
-    if known.shape != fingerprint.shape or not np.allclose(
+    return known.shape == fingerprint.shape and np.allclose(
         known, fingerprint, rtol=1e-7, atol=1e-9
-    ):
+    )
+
+
+def check_same_data(fit: Fit, fingerprint: Array) -> None:
+    """Refuse other answers, designs or weights than those of the fit."""
+    if not is_same_data(fit, fingerprint):
         raise ValueError(
             "These are not the answers, designs and weights that the model was fitted to. Use the "
             "same X, y and sample_weight throughout. Formulas that drop different rows for missing "

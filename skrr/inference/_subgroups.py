@@ -175,8 +175,10 @@ class _Pair:
             low, high = self._combined(1 - pvalue)
             return float(np.clip(max(low, -high), -1e3, 1e3))
 
-        if margin(1e-9) > 0 or not margin(1 - 1e-6) > 0:
-            return 1e-9 if margin(1e-9) > 0 else 1.0
+        if margin(1e-9) > 0:
+            return 1e-9
+        if not margin(1 - 1e-6) > 0:
+            return 1.0
         return float(
             np.exp(optimize.brentq(lambda t: margin(np.exp(t)), np.log(1e-9), -1e-6, xtol=1e-3))
         )
