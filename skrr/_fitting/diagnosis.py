@@ -56,13 +56,15 @@ def diagnose(fit: Fit, doubt: str, beaten: bool, remedy: str) -> Fit:
 def is_weak(fit: Fit, survey: Survey, problem: Problem, params: Array, covariance: Array) -> bool:
     """Tell whether randomized answers say too little, given the likelihood's own parameters."""
     parameters = fit.parameters
+    if parameters.random:
+        return False
     levels = parameters.in_part("truth") & (parameters.columns == 0)
     # Each mean predictor, which is the intercept wherever the columns are centred.
     means = parameters.enters[:, levels].T @ parameters.enters
     means *= problem.features.gram[0, parameters.columns]
     cdf, sf, pdf = get_link(fit.method.link).evaluate(means @ params)
     is_vague = (standard_errors(means @ covariance @ means.T) * pdf > _WEAK * cdf * sf).any()
-    return bool(is_vague and not fit.parameters.random and survey.is_randomized)
+    return bool(is_vague and survey.is_randomized)
 
 
 def add_cautions(fit: Fit, survey: Survey, pull: Array) -> Fit:

@@ -45,6 +45,8 @@ def quadrature_for(factors: list[Factor], n_points: int | None) -> str:
 
 def laplace_doubt(fixed: Problem, factors: list[Factor]) -> float:
     """Sum the inverse information of the smaller factors' levels, which Laplace's error follows."""
+    if len(factors) == 1:
+        return 0.0
     main, squares = max(factors, key=lambda factor: factor.n_levels), _scores(fixed) ** 2
     sizes = [
         np.bincount(f.codes, fixed.likelihood.weights * squares) for f in factors if f is not main
