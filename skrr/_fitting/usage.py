@@ -28,7 +28,7 @@ from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._typing import Array, Data
 from skrr._warnings import UsageWarning, collect_warnings, warn
-from skrr.designs import Design
+from skrr.designs import Design, Direct
 
 _LIBRARIES = ("sklearn.", "imblearn.")
 _SCORING = {"cross_validate", "cross_val_score", "learning_curve", "validation_curve"}
@@ -179,10 +179,7 @@ def _misuses(tool: Any) -> Iterator[str]:
         # Unlike the other tools, RFECV takes accuracy by default.
         default = "accuracy" if isinstance(tool, feature_selection.RFECV) else None
         scoring = default if options["scoring"] is None else options["scoring"]
-        grid = options.get("param_grid", options.get("param_distributions", {}))
-        yield from _misscores(
-            name, tool.estimator, scoring, [grid] if isinstance(grid, dict) else grid
-        )
+        yield from _misscores(name, tool.estimator, scoring, _grids(tool))
     if not _is_randomized(tool):
         return
     if hasattr(tool, "__skrr_inner__"):  # a formula model's estimator is judged by itself
@@ -199,6 +196,13 @@ def _misuses(tool: Any) -> Iterator[str]:
         yield f"The oob_score of {name} is the accuracy on randomized answers: use make_rr_scorer."
     steps = [step for _, step in tool.steps] if isinstance(tool, Pipeline) else [tool]
     yield from (_rebalancing(type(step).__name__) for step in steps if _resamples(step))
+
+
+def _grids(tool: Any) -> list[dict[str, Any]]:
+    """Return the grids or distributions of a search. Other tools have none."""
+    options = tool.get_params(deep=False)
+    grid = options.get("param_grid", options.get("param_distributions", []))
+    return [grid] if isinstance(grid, dict) else grid
 
 
 def _misscores(name: str, model: Any, scoring: Any, grids: list[dict[str, Any]]) -> Iterator[str]:
@@ -279,8 +283,7 @@ def _reads_differently(model: Any, y: Data, codes: Array) -> bool:
     options = getattr(model, "pos_label", None), getattr(model, "categories", None)
 
     def read(given: Data) -> tuple[OneDesign, Array]:
-        answers, example = read_target(given, None), design or check_design(None)
-        assert example is not None
+        answers, example = read_target(given, None), design or Direct()
         labels = read_categories(given, answers, [example], *options, ordinal=is_ordered)
         sized = OneDesign(example, len(labels))
         return sized, sized.encode(answers, labels)
@@ -319,10 +322,7 @@ def _drops_weights(call: _Call) -> Iterator[str]:
 
 def _compares_other_rows(call: _Call) -> Iterator[str]:
     """Formulas that drop different rows are scored on different answers."""
-    grid = getattr(call.model, "param_grid", None) or call.model.param_distributions
-    formulas = [
-        f for g in ([grid] if isinstance(grid, dict) else grid) for f in g.get("formula", ())
-    ]
+    formulas = [f for grid in _grids(call.model) for f in grid.get("formula", ())]
     models = (copy.copy(call.model.estimator).set_params(formula=f) for f in formulas)
     if len({model.__skrr_complete__(call.X).tobytes() for model in models}) > 1:
         yield (

@@ -90,5 +90,4 @@ def _spread(part: Data, factors: Array) -> Data:
 
 def _outer(part: Data, weights: Array, factors: Array) -> Array:
     root = _spread(part, np.sqrt(weights) * factors)
-    products = root @ root.T
-    return dense(products)
+    return dense(root @ root.T)

@@ -168,7 +168,7 @@ class RRScorer:
             return self.design
         # A wrapper such as a bag speaks for the models within it, if they share a design.
         inner = [model for model in descendants(final) if target_of(model).kind]
-        if kind == "departing" or any(target_of(model).kind == "departing" for model in inner):
+        if any(target_of(model).kind == "departing" for model in inner):
             raise ValueError(
                 "These metrics assume that respondents follow the design, and a composite model "
                 "says they do not. Use its own score: scoring=None."

@@ -46,25 +46,23 @@ class Learner:
     def fit(self, rows: Array, labels: Array, weights: Array) -> Any:
         """Return a new classifier, fitted to some rows with these labels and weights."""
         copies, classes, shares = self._hard_labels(labels)
-        is_whole = len(rows) == count_rows(self.X)
+        is_whole, has_copies = len(rows) == count_rows(self.X), len(copies) > len(rows)
         X, weights = self.X if is_whole else take_rows(self.X, rows), shares * weights[copies]
         if np.ptp(classes) == 0:  # which most classifiers refuse
             return DummyClassifier().fit(X, classes[: len(rows)])
         model = clone(self.estimator)
         prefix, final = last_step(model)
         if self.avoids_weights:
-            self._settle_early_stopping(final, has_copies=len(copies) > len(rows))
+            self._settle_early_stopping(final, has_copies)
         with config_context(enable_metadata_routing=False):  # these weights are not the user's
-            if prefix and len(copies) > len(rows):
+            if prefix and has_copies:
                 X, receiver = self._fit_earlier_steps(model, X, rows), final
             else:
                 receiver, prefix = model, ""
             keywords = self._keywords(rows[copies], prefix, receiver)
             if (weights != 1).any():
                 keywords[_address(receiver, "sample_weight")] = weights
-            receiver.fit(
-                take_rows(X, copies) if len(copies) > len(rows) else X, classes, **keywords
-            )
+            receiver.fit(take_rows(X, copies) if has_copies else X, classes, **keywords)
         if self.avoids_weights and final.early_stopping:
             self._n_trees = final.n_iter_
         is_exact = np.array_equal(shares, labels[copies, classes])
