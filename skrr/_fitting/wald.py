@@ -42,7 +42,7 @@ def wald_table(fit: Fit, confidence_level: float) -> pd.DataFrame:
 def _variance_limits(variance: float, margin: float) -> tuple[float, float]:
     """Take the interval on the log scale, unless the variance may well be zero."""
     if not margin < variance:
-        return 0.0, variance + (np.e - 1) * margin
+        return 0.0, variance + np.expm1(1) * margin
     factor = np.exp(margin / variance)
     return variance / factor, variance * factor
 
