@@ -23,7 +23,9 @@ _WEAK = 0.8
 def diagnose(fit: Fit, doubt: str, beaten: bool, remedy: str) -> Fit:
     """Note, and warn of, whatever concerns the estimates."""
     named, empty = fit.parameters.named, fit.on_empty_columns
-    if doubt:
+    if doubt and fit.method.sample:  # a fold of such a sample is fitted for its predictions
+        fit = replace(fit, cautions=(*fit.cautions, doubt))
+    elif doubt:
         fit = fit.noted(doubt, ApproximationWarning)
     if empty.any():
         fit = fit.noted(
@@ -72,7 +74,7 @@ def add_cautions(fit: Fit, survey: Survey, pull: Array) -> Fit:
     cautions, named = [], fit.parameters.named
     if fit.method.weight_type == "frequency" and not fit.n_clusters:
         cautions.append(fractional_frequencies(survey.weights))
-    if fit.method.robust and fit.correction is not None:
+    if fit.method.robust and fit.correction is not None and not fit.method.sample:
         lonely = (fit.correction.concentration > 0.5) & (fit.standard_errors > 0)
         if lonely.any():
             cautions.append(

@@ -1,11 +1,11 @@
 """The choice of covariance: the inverse of an information, or a sandwich around it."""
 
-import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from skrr._fitting.complex_sample import describe, sample_covariances
 from skrr._fitting.problem import Problem
 from skrr._fitting.record import Method
 from skrr._inputs.survey import Survey
@@ -34,6 +34,9 @@ class Errors(NamedTuple):
     correction: Correction | None = None
     #: Why the covariance is not to be trusted, if it is not.
     doubt: str = ""
+    #: For a declared sample: the covariance of a simple random one, and the degrees of freedom.
+    simple: Array | None = None
+    df: int | None = None
 
 
 def estimate_errors(
@@ -51,6 +54,8 @@ def estimate_errors(
         errors = Errors(bread, kind, float(value), np.vdot(ridge, bread), bread @ score)
         if not method.robust:
             return errors
+        if survey.structure is not None:
+            return _of_sample(problem, survey, params, root, errors)
         meat, correction = _sandwich(
             problem, survey, method, params, root, value, score, information
         )
@@ -66,6 +71,27 @@ def estimate_errors(
         )
     covariance = transform(bread, meat)
     return errors._replace(covariance=covariance, kind=kind, correction=correction, doubt=doubt)
+
+
+def _of_sample(
+    problem: Problem, survey: Survey, params: Array, root: Array, plain: Errors
+) -> Errors:
+    """Return the errors under a declared sample, whose tests use t and F on its own df."""
+    structure = survey.structure
+    assert structure is not None
+    covariance, simple = sample_covariances(problem, survey, params, root)
+    df = int(structure.df(np.zeros(len(survey.weights), np.intp), 1)[0])
+    is_census = (structure.fractions == 1).all()  # then no variance is estimated from the units
+    usable, doubt = 1e9 if is_census else max(df, 1), ""
+    if usable < max(root.shape[1], FEW_CLUSTERS) and not structure.refusal:
+        doubt = (
+            f"The sample's {df} degrees of freedom are too few for the standard errors of "
+            f"{root.shape[1]} parameters, which come out too small. Use fewer, or more clusters."
+        )
+    correction = Correction.of_scale(transform(problem.uncentering, covariance), usable)
+    kind = f"{describe(structure)}, on the {plain.kind}"
+    found = covariance, kind, *plain[2:5], correction._replace(is_scale=False), doubt, simple, df
+    return Errors(*found)
 
 
 def _sandwich(
@@ -88,8 +114,7 @@ def _sandwich(
         return ((rows, part - mean) for rows, part in likelihood.unit_scores(params))
 
     if sampling:  # the variance of a weighted score has the squared weights
-        squared = copy.copy(likelihood)
-        squared.weights = likelihood.weights**2
+        squared = likelihood.reweighted(likelihood.weights**2)
         information = getattr(squared, method.information)(params).information
     dispersion = max(-2 * value / likelihood.total, 1e-100) if method.name == "ols" else 1.0
     return score_covariance(scores(), *units), correct_sandwich(

@@ -63,6 +63,12 @@ def estimate(
         notes=problem.notes,
         correction=errors.correction,
     )
+    if errors.simple is not None and survey.structure is not None:
+        simple = np.diag(transform(jacobian @ problem.uncentering, errors.simple))
+        effects = np.diag(covariance) / np.where(simple > 0, simple, np.nan)
+        fit = replace(
+            fit, sample_df=errors.df, design_effects=effects, refusal=survey.structure.refusal
+        )
     if is_weak(fit, survey, problem, maximum.params, errors.covariance):
         fit = replace(fit, is_weak=True)
     fit = add_cautions(allow_for_few_groups(fit), survey, problem.uncentering @ errors.pull)

@@ -14,10 +14,6 @@ from skrr._inputs.tables import Table
 from skrr._typing import Array, Data
 
 
-class Lacking(ValueError, AttributeError):
-    """The refusal of something that is asked for both by functions and as an attribute."""
-
-
 class Model(NamedTuple):
     """A fitted estimator with parameters, as its ``__skrr_model__`` presents it."""
 

@@ -13,6 +13,10 @@ from skrr._typing import Array
 from skrr._warnings import ApproximationWarning, warn
 
 
+class Lacking(ValueError, AttributeError):
+    """The refusal of something that is asked for both by functions and as an attribute."""
+
+
 @dataclass(frozen=True)
 class Method:
     """How a fit is made."""
@@ -32,6 +36,8 @@ class Method:
     #: The points for each effect of the largest factor, then the other's; and if the user set them.
     rule: tuple[int, ...] = ()
     fixed_rule: bool = False
+    #: Under a `Sampling`, "linearised" or "replicates".
+    sample: str = ""
 
 
 @dataclass(frozen=True)
@@ -84,6 +90,11 @@ class Fit:
     laplace_gap: float = 0.0
     #: A sum by which a mixed fit knows its rows; then the same with those of no weight, if any.
     row_digests: tuple[float, ...] = ()
+    #: Under a `Sampling`: its degrees of freedom, and each variance over a simple random sample's.
+    sample_df: int | None = None
+    design_effects: Array | None = None
+    #: Why the standard errors are withheld, if they are.
+    refusal: str = ""
 
     @property
     def standard_errors(self) -> Array:
@@ -93,6 +104,8 @@ class Fit:
     @property
     def df(self) -> float:
         """The degrees of freedom of the covariance."""
+        if self.sample_df is not None:
+            return self.sample_df
         return self.n_clusters - 1 if self.n_clusters else np.inf
 
     @property
@@ -113,8 +126,14 @@ class Fit:
         corrected = propagate(gradients, self.correction.covariance)
         return np.where(errors > 0, corrected, errors), self.correction.df(gradients)
 
+    def require_errors(self) -> None:
+        """Refuse standard errors that the sample cannot give."""
+        if self.refusal:
+            raise Lacking(self.refusal)
+
     def caution(self, *, wald: bool = True) -> None:
         """Warn of whatever makes the standard errors mislead."""
+        self.require_errors()
         for message in self.cautions + self.wald_cautions * wald:
             warn(message, ApproximationWarning)
 

@@ -1,6 +1,7 @@
 """Bringing a saved state up to the present format, one format at a time.
 
 Format 1 has no number, and spreads a fit over many attributes. Format 2 holds it in ``_fit``.
+Format 3 adds what a `Sampling` needs; in a `Fit`, those fields have defaults.
 Each step works on plain data alone, so that no later change to a class can alter its meaning.
 """
 
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 State = dict[str, Any]
 
 # What format 1 kept of a fit, and format 2 holds in `_fit` or derives.
@@ -32,7 +33,7 @@ def upgrade(state: State, kind: type) -> State:
         )
     if found == 1 and "RRLogisticRegression" in [base.__name__ for base in kind.__mro__]:
         state = {"l1_ratio": 0.0, "solver": "auto"} | state
-    for step in [_gather_fit][found - 1 :]:
+    for step in [_gather_fit, _add_sampling][found - 1 :]:
         state = step(state)
     return state
 
@@ -68,6 +69,11 @@ def _gather_fit(old: State) -> State:
     kept = ["linear", "linear_covariance", "aliased", "unbounded", "n_free", "n_effective"]
     kept += ["n_answers", "fingerprint", "error_kind"]
     return state | {"_fit": fit | {name: old[f"_{name}"] for name in kept}}
+
+
+def _add_sampling(old: State) -> State:
+    """From format 2 to 3."""
+    return {"sampling": None} | old if "formula" in old else old
 
 
 def _features(factors: Any) -> State:

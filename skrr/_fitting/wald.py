@@ -62,7 +62,12 @@ def summarize(fit: Fit, title: str, confidence_level: float) -> Summary:
         "Log-likelihood": f"{fit.log_likelihood:.3f} ({criteria})",
         "Standard errors": f"{fit.error_kind}; {100 * confidence_level:g}% Wald intervals",
     }
-    if fit.correction is not None:
+    if fit.design_effects is not None:
+        effects = fit.design_effects[np.isfinite(fit.design_effects)]
+        ends = dict.fromkeys(f"{end(effects):.2f}" for end in (np.min, np.max) if len(effects))
+        facts["Design effects"] = " to ".join(ends)
+        facts["Tests and intervals"] = f"t and F on the sample's {fit.df:,} df"
+    elif fit.correction is not None:
         df = fit.correction.df(np.eye(len(fit.linear)))
         ends = dict.fromkeys(
             f"{end:,.0f}" if end < 1000 else "over 1,000" for end in (df.min(), df.max())
@@ -80,10 +85,14 @@ def wald(fit: Fit, R: Data, r: Data) -> HypothesisTest:
             f"R involves {listing(fit.parameters.named(lacking))}, which has no standard error: "
             "see the notes of summary(). Use likelihood_ratio_test."
         )
-    if 0 < fit.n_clusters <= np.linalg.matrix_rank(rows):
+    fit.require_errors()
+    if 0 < fit.df < np.linalg.matrix_rank(rows):
+        units = (
+            f"{fit.df} degrees of freedom" if fit.method.sample else f"{fit.n_clusters} clusters"
+        )
         raise ValueError(
-            f"{fit.n_clusters} clusters are too few to test the {len(rows)} rows of R together. "
-            f"Test at most {fit.n_clusters - 1} at a time."
+            f"{units} are too few to test the {len(rows)} rows of R together. Test at most "
+            f"{fit.df} at a time."
         )
     gap, covariance = rows @ fit.params - values, transform(rows, np.nan_to_num(fit.covariance))
     # What the model's own restrictions fix has a variance of rounding error alone.

@@ -1,12 +1,14 @@
 """A table with its answers and weights: all that a likelihood is made from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from skrr._inputs.tables import Table
 from skrr._inputs.vectors import read_clusters, scale_weights
+from skrr._numerics.structure import Structure
 from skrr._typing import Array, Data
 
 
@@ -21,6 +23,8 @@ class Survey:
     trials: Array | None = None
     #: Where proportions were split into their yeses and noes, the row of X that each came from.
     source: Array | None = None
+    #: How the sample was drawn, if a `Sampling` says so.
+    structure: Structure | None = None
 
     @cached_property
     def likelihood(self) -> Array:
@@ -68,6 +72,11 @@ class Survey:
         y, trials = self.counts()
         return np.concatenate([y * trials, trials]) @ self.weights
 
+    @property
+    def n_given(self) -> int:
+        """The number of rows of X, before any was split or left out."""
+        return len(self.table) if self.source is None else int(self.source[-1]) + 1
+
     def weighted(self, weight_type: str, clusters: Data = None) -> "Survey":
         """Return the rows as a fit takes them: with weight, on its scale, and in clusters."""
         if self.source is None:
@@ -77,11 +86,27 @@ class Survey:
         weights = scale_weights(self.weights, weight_type)
         return Survey(self.table, self.answers, weights, codes, self.trials, self.source).counted()
 
+    def sampled(self, structure: Structure) -> "Survey":
+        """Return the same for rows that were drawn in this way."""
+        own = structure if self.source is None else structure.take(self.source)
+        weights = self.weights * own.weights
+        unit = weights[weights > 0].mean()
+        own, clusters = (
+            replace(own, weights=own.weights / unit),
+            own.units if own.is_clustered else None,
+        )
+        return replace(self, weights=weights / unit, clusters=clusters, structure=own).counted()
+
     def take(self, rows: Array) -> "Survey":
         """Return some rows."""
-        more = (None if a is None else a[rows] for a in (self.clusters, self.trials, self.source))
+        parts = self.clusters, self.trials, self.source, self.structure
+        more: list[Any] = [None if part is None else _rows(part, rows) for part in parts]
         return Survey(self.table.take(rows), self.answers[rows], self.weights[rows], *more)
 
     def counted(self) -> "Survey":
         """Return the rows that have weight: a row of weight zero is one that is not there."""
         return self if self.weights.all() else self.take(np.flatnonzero(self.weights))
+
+
+def _rows(part: Array | Structure, rows: Array) -> Array | Structure:
+    return part.take(rows) if isinstance(part, Structure) else part[rows]

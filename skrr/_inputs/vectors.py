@@ -52,22 +52,22 @@ def as_numbers(name: str, array: Array) -> Array:
     return numbers
 
 
-def read_weights(sample_weight: Data, n: int) -> Array:
+def read_weights(sample_weight: Data, n: int, name: str = "sample_weight") -> Array:
     """Return weights that are finite, not negative, and not all zero."""
     if sample_weight is None:
         return np.ones(n)
     if np.isscalar(sample_weight):
         sample_weight = np.full(n, sample_weight)
-    weights = as_numbers("sample_weight", as_vector("sample_weight", sample_weight, n))
+    weights = as_numbers(name, as_vector(name, sample_weight, n))
     if (weights < 0).any():
         raise ValueError(
-            f"sample_weight must not be negative; got {listing(np.unique(weights[weights < 0]))} "
+            f"{name} must not be negative; got {listing(np.unique(weights[weights < 0]))} "
             f"in {n_rows((weights < 0).sum())}."
         )
     if not weights.any():
-        raise ValueError("sample_weight is zero in every row: give some row a positive weight.")
+        raise ValueError(f"{name} is zero in every row: give some row a positive weight.")
     if not 1e-100 < weights.max() < 1e100:
-        raise ValueError(f"sample_weight reaches {weights.max():g}. Rescale it to be nearer 1.")
+        raise ValueError(f"{name} reaches {weights.max():g}. Rescale it to be nearer 1.")
     return weights
 
 

@@ -48,6 +48,11 @@ class Likelihood(Objective):
         """Evaluate with the expected information."""
         raise NotImplementedError
 
+    def reweighted(self, weights: Array) -> Self:
+        other = copy.copy(self)
+        other.weights, other.total = weights, float(weights.sum())
+        return other
+
 
 class IndexLikelihood(Likelihood):
     """The weighted sum of row log-likelihoods that depend on linear predictors.
@@ -115,6 +120,36 @@ class IndexLikelihood(Likelihood):
             block = self.features.block(rows)
             score = self.terms(matrix @ block, self.data[..., rows]).score
             yield rows, self.layout.enters.T @ score * block[self.layout.columns]
+
+    def device_noise(self, params: Array, factors: Array) -> Array:
+        """Estimate the sum, with a factor for each row, of the score's variance given the truth."""
+        matrix, size = self.coefficients(params), len(params)
+        total = np.zeros((size, size))
+        for rows in self.blocks if self.chances is not None else ():
+            block = self.features.block(rows)
+            for shares, deviation in self._deviations(matrix @ block, rows):
+                scores = self.layout.enters.T @ deviation * block[self.layout.columns]
+                total += (scores * (factors[rows] * shares)) @ scores.T
+        return total
+
+    def _deviations(self, eta: Array, rows: slice) -> Iterator[tuple[Array, Array]]:
+        """Yield, for each truth and answer, a weight and the score less that truth's mean."""
+        assert self.chances is not None
+        chances, given = self.chances(rows), self.data[:, rows]
+
+        def terms(data: Array) -> RowTerms:
+            return self.terms(eta, np.broadcast_to(data, given.shape))
+
+        scores = np.nan_to_num([terms(data).score for data in chances], posinf=0, neginf=0)
+        if len(chances) >= len(given):  # then the answer gives an unbiased indicator of each truth
+            products = np.einsum("akn,ajn->nkj", chances, chances)
+            truths = (np.linalg.pinv(products, hermitian=True) @ given.T[:, :, None])[:, :, 0].T
+        else:  # else the posterior has to serve
+            truths = given * np.exp([terms(unit[:, None]).value for unit in np.eye(len(given))])
+            truths /= truths.sum(axis=0)
+        for k, truth in enumerate(truths):
+            mean = (chances[:, k, None] * scores).sum(axis=0)
+            yield from ((truth * chances[a, k], score - mean) for a, score in enumerate(scores))
 
     def reach(self, step: Array, enough: float) -> float:
         matrix = self.coefficients(step)

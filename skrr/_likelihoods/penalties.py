@@ -38,6 +38,9 @@ class Ridge(Penalized):
         pull = matrix @ params
         return Evaluation(value - pull @ params / 2, score - pull, information + matrix)
 
+    def reweighted(self, weights: Array) -> Objective:
+        return Ridge(self.inner.reweighted(weights), self.strengths)
+
     def thinned(self) -> Objective | None:
         inner = self.inner.thinned()
         return None if inner is None else Ridge(inner, self.strengths)
@@ -74,6 +77,9 @@ class Jeffreys(Penalized):
         )
         information = information - hessian / 2 + tensor @ tensor.T / 2
         return Evaluation(value + np.log(curvatures).sum() / 2, score + gradient / 2, information)
+
+    def reweighted(self, weights: Array) -> Objective:
+        return Jeffreys(self.likelihood.reweighted(weights), self.basis)
 
     def _block_terms(self, params: Array, whiten: Array, rows: slice, exact: bool) -> list[Array]:
         likelihood, link = self.likelihood, self.likelihood.link

@@ -72,6 +72,10 @@ class Objective(ABC):
         """Return the objective on a subsample, if that gives a cheap starting point."""
         return None
 
+    def reweighted(self, weights: Array) -> "Objective":
+        """Return the objective with other weights for its rows."""
+        raise NotImplementedError
+
     @property
     def sample_size(self) -> float:
         """The size by which tolerances scale: neither tiny weights nor huge ones distort it."""

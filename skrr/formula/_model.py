@@ -11,17 +11,19 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from skrr._checks import check_choice, listing, n_rows
+from skrr._checks import check_choice, listing
 from skrr._fitting.protocol import Formula, Rows, Target, target_of
 from skrr._fitting.publishing import Publishable
 from skrr._inputs.columns import count_rows, take_rows
+from skrr._inputs.named import as_frame, cells, census, complete_rows, gaps, nearest
+from skrr._inputs.sampling import Sampling, check_sampling
 from skrr._results import Summary
 from skrr._typing import Array, Data
 from skrr.formula import _designs as designs
 from skrr.formula._arguments import configure
 from skrr.formula._plan import Plan, Reading
-from skrr.formula._text import nearest, sides, take_bars
-from skrr.formula._variables import as_frame, cells, gaps
+from skrr.formula._sample import SampleColumns
+from skrr.formula._text import sides, take_bars
 from skrr.models._design_parameters import DesignParameters
 from skrr.models._mixed.estimator import RRMixedLogisticRegression
 from skrr.models._yes_no.logistic import RRLogisticRegression
@@ -57,6 +59,9 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
     missing : {"raise", "drop"}, default="raise"
         ``"drop"`` leaves out the rows that lack a variable in use, in the fit and in all inference.
         A prediction keeps such a row, and is NaN there.
+    sampling : Sampling, optional
+        How the sample was drawn, by the names of columns, in place of `weights` and `clusters`.
+        Rows that are dropped still count in the sizes of their strata.
 
     Attributes
     ----------
@@ -95,6 +100,7 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
         trials: str | list[str] | None = None,
         clusters: str | None = None,
         missing: str = "raise",
+        sampling: Sampling | None = None,
     ) -> None:
         self.formula = formula
         self.estimator = estimator
@@ -104,6 +110,7 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
         self.trials = trials
         self.clusters = clusters
         self.missing = missing
+        self.sampling = sampling
 
     def fit(self, data: Data, y: Data = None) -> Self:
         """Fit the model to a table.
@@ -126,7 +133,8 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
         plan, rows = reading.plan, self._complete(data, reading.plan.columns, y)
         kept = data if len(rows) == len(data) else data.iloc[rows]
         X, terms = reading.learn(kept)
-        estimator, keywords = configure(template, reading, terms, self.design), plan.keywords(kept)
+        estimator = configure(template, reading, terms, self.design)
+        keywords = _fit_keywords(plan, data, rows)
         for name in keywords:
             if name != "sample_weight" and not has_fit_parameter(estimator, name):
                 raise ValueError(f"{type(estimator).__name__} takes no {name}. Leave that out.")
@@ -291,24 +299,17 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
                 f"estimator must be a skrr estimator; got {self.estimator!r}. A design goes in "
                 "design=."
             )
+        if self.sampling is not None:
+            check_sampling(self.sampling, weights=self.weights, clusters=self.clusters)
         counts = {"sample_weight": self.weights, "trials": self.trials, "clusters": self.clusters}
-        return Reading(self.formula, self.parts, counts, self._design(), data.columns.tolist())
+        columns = data.columns.tolist()
+        return Reading(self.formula, self.parts, counts, self._design(), columns, self.sampling)
 
     def _complete(
         self, data: pd.DataFrame, names: list[str], y: Data = None, may_drop: bool = True
     ) -> Array:
         """Return the rows that have all of some columns, unless the others may not be dropped."""
-        lacking = _lacking(data, names, y)
-        rows = np.flatnonzero(~np.any([np.zeros(len(data), bool), *lacking.values()], axis=0))
-        if lacking and not (may_drop and self.missing == "drop" and len(rows)):
-            remedy = ', or leave them out with missing="drop"' * (self.missing != "drop")
-            raise ValueError(
-                f"The table has missing values in {n_rows(len(data) - len(rows))} of "
-                f"{len(data):,}: {_census(lacking)}. Fill or remove them{remedy}."
-            )
-        if not len(rows):
-            raise ValueError("The table has no rows. Pass at least one.")
-        return rows
+        return complete_rows(_lacking(data, names, y), len(data), self.missing, may_drop)
 
     def _describe(
         self, plan: Plan, data: pd.DataFrame, kept: pd.DataFrame, y: Data
@@ -320,7 +321,7 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
         if self._design() is not None:
             facts["Design"] = designs.describe(self._design(), plan.encoders, kept)
         if self.missing == "drop":
-            causes = _census(_lacking(data, plan.columns, None if plan.outcomes else y))
+            causes = census(_lacking(data, plan.columns, None if plan.outcomes else y))
             facts["Rows dropped"] = f"{self.n_dropped_:,} of {len(data):,}" + (
                 f", for missing values: {causes}" if causes else ""
             )
@@ -355,6 +356,15 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
         return filled
 
 
+def _fit_keywords(plan: Plan, data: pd.DataFrame, rows: Array) -> dict[str, Any]:
+    """Return the arguments of the estimator's fit, and let the plan learn the sample."""
+    keywords = replace(plan, sample=None).keywords(data.iloc[rows])
+    if plan.sample:
+        sample = SampleColumns(**plan.sample)
+        keywords["sampling"], plan.sample = sample.learn(data, rows), vars(sample)
+    return keywords
+
+
 def _lacking(data: pd.DataFrame, names: list[str], y: Data) -> dict[str, Array]:
     """Return which rows lack each column, for the columns that some row lacks."""
     for name in names:
@@ -368,10 +378,6 @@ def _lacking(data: pd.DataFrame, names: list[str], y: Data) -> dict[str, Array]:
             np.asarray(y, object)
         ).isna().to_numpy().any(1)
     return {name: rows for name, rows in found.items() if rows.any()}
-
-
-def _census(lacking: dict[str, Array]) -> str:
-    return ", ".join(f"{name} ({rows.sum():,})" for name, rows in lacking.items())
 
 
 def _answers(plan: Plan, data: pd.DataFrame, rows: Array, y: Data) -> Data:

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import listing
+from skrr._inputs.named import cells, gaps, nearest
+from skrr._inputs.sampling import Sampling, sampling_columns
 from skrr._typing import Array
 from skrr.formula import _designs as designs
+from skrr.formula._sample import SampleColumns
 from skrr.formula._terms import FUNCTIONS, Terms, term_names
-from skrr.formula._text import Names, nearest, sides, take_bars
-from skrr.formula._variables import cells, gaps, learn_levels, prepare
+from skrr.formula._text import Names, sides, take_bars
+from skrr.formula._variables import learn_levels, prepare
 
 
 @dataclass
@@ -36,6 +39,8 @@ class Plan:
     levels: dict[str, list[Any] | None] = field(default_factory=dict)
     #: Each right side and each part, as the fields of its `Terms`.
     terms: list[dict[str, Any]] = field(default_factory=list)
+    #: The fields of its `SampleColumns`, if it has a `Sampling`.
+    sample: dict[str, Any] | None = None
 
     @property
     def design_inputs(self) -> list[str]:
@@ -46,6 +51,7 @@ class Plan:
     def columns(self) -> list[str]:
         """All columns that a row of the fit must have."""
         lists = [*self.groups.values(), *self.counts.values(), self.design_inputs]
+        lists += [sampling_columns(self.sample["sampling"])] if self.sample else []
         found = [*self.outcome_columns, *self.variables, *(c for names in lists for c in names)]
         return list(dict.fromkeys(found))
 
@@ -106,7 +112,8 @@ class Plan:
 
     def keywords(self, data: pd.DataFrame) -> dict[str, Any]:
         """Return the weights, trials and clusters that the table has, as ``fit`` takes them."""
-        return {
+        sampled = SampleColumns(**self.sample).keywords(data) if self.sample else {}
+        return sampled | {
             argument: data[names].to_numpy() if names[1:] else cells(data, names[0]).to_numpy()
             for argument, names in self.counts.items()
             if set(names) <= set(data)
@@ -117,7 +124,13 @@ class Reading:
     """A formula beside a table's columns: first its `plan`, and then what `learn` finds."""
 
     def __init__(
-        self, formula: Any, parts: Any, counts: Mapping[str, Any], design: Any, columns: list[str]
+        self,
+        formula: Any,
+        parts: Any,
+        counts: Mapping[str, Any],
+        design: Any,
+        columns: list[str],
+        sampling: Sampling | None,
     ) -> None:
         self.names = names = Names(columns, FUNCTIONS)
         is_list = isinstance(formula, list | tuple) and len(formula) > 0
@@ -136,6 +149,8 @@ class Reading:
         ready = designs.ready_columns(design, encoders, columns)
         taken = {*outcome_columns, *ready, *(c for e in encoders for c in designs.inputs(e))}
         taken.update(*members, *owned.values())
+        for name in sampling_columns(sampling) if sampling else ():
+            taken.update(_columns("sampling", name, columns))
         others = [name for name in columns if name not in taken]
         self.parts = _check_parts(parts)
         pieces = [names.rewrite(t, others) for t in [*(r[0] for r in rights), *self.parts.values()]]
@@ -157,6 +172,7 @@ class Reading:
             design_columns=ready,
             aliases=names.aliases,
             keeps_ints=sorted(names.in_factors),
+            sample=None if sampling is None else vars(SampleColumns(sampling)),
         )
 
     def learn(self, data: pd.DataFrame) -> tuple[pd.DataFrame, list[Terms]]:

@@ -5,13 +5,13 @@ hold dots and spaces anywhere, and none is ever evaluated.
 """
 
 import builtins
-import difflib
 import keyword
 import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from skrr._checks import listing
+from skrr._inputs.named import nearest
 
 _QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _TOKEN = re.compile(rf"{_QUOTED}|%in%|\d[\w.]*|\.\d+|[^\W\d][\w.]*|\*\*|[=!<>]=|\s+|.", re.DOTALL)
@@ -80,19 +80,6 @@ def take_bars(right: str) -> tuple[str, list[Bar]]:
     if len(split(rest, "|")) > 1:
         raise ValueError(f"A bar needs its own brackets, as in x + (1 | group); got {right!r}.")
     return rest, bars
-
-
-def nearest(name: str, columns: Sequence[str], where: str = "The formula") -> ValueError:
-    """Return the error for a column that the table lacks."""
-    lowered = {column.lower().strip(): column for column in columns}
-    close = difflib.get_close_matches(name.lower(), lowered, 1)
-    begun = [c for c in columns if c.startswith(f"{name} ") or c.startswith(f"{name}-")]
-    hint = f"Its columns are {listing(columns, 12)}."
-    if begun or close:
-        found = begun[0] if begun else lowered[close[0]]
-        needs_quotes = where == "The formula" and not re.fullmatch(r"[^\W\d][\w.]*", found)
-        hint = f"Did you mean {found!r}?" + f" Write it as `{found}`." * needs_quotes
-    return ValueError(f"{where} names {name!r}, which is no column of the table. {hint}")
 
 
 class Names:

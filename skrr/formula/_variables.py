@@ -8,41 +8,11 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import listing, n_rows
-from skrr._inputs.frames import other_frame, to_pandas
-from skrr._typing import Array, Data
 from skrr._warnings import LabelWarning, warn
 
 _NUMBER = re.compile(r"\s*[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*")
 # A declared factor may have numerals for labels, but not this many.
 _MANY_NUMERALS = 20
-
-
-def as_frame(data: Data) -> pd.DataFrame:
-    """Return a pandas DataFrame whose columns have names."""
-    if (frame := other_frame(data)) is not None:
-        return to_pandas(frame)
-    if not isinstance(data, pd.DataFrame | dict):
-        raise ValueError(
-            "data must be a table with named columns, such as a pandas or polars DataFrame; got "
-            f"{type(data).__name__}."
-        )
-    return pd.DataFrame(data).rename(columns=str)
-
-
-def cells(data: pd.DataFrame, name: str) -> pd.Series:
-    """Return one column."""
-    found = data[name]
-    if isinstance(found, pd.DataFrame):
-        raise ValueError(f"The table has {found.shape[1]} columns named {name!r}. Rename them.")
-    return found
-
-
-def gaps(column: pd.Series) -> Array:
-    """Return which cells are missing. Empty text is, since SPSS and Stata have no other kind."""
-    if column.dtype.kind != "O":
-        return column.isna().to_numpy()
-    codes, labels = pd.factorize(column)
-    return np.array([isinstance(v, str) and not v.strip() for v in labels] + [True])[codes]
 
 
 def learn_levels(name: str, column: pd.Series, is_marked: bool) -> list[Any] | None:

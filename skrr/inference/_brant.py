@@ -12,7 +12,8 @@ import pandas as pd
 from skrr._checks import check_choice, check_count, listing
 from skrr._fitting.problem import check_size
 from skrr._fitting.protocol import Model, bind, fitted
-from skrr._inputs.columns import find_columns
+from skrr._inputs.columns import count_rows, find_columns
+from skrr._inputs.sampling import Sampling, check_sampling, read_sampling
 from skrr._inputs.survey import Survey
 from skrr._numerics.covariance import propagate, wald_statistic
 from skrr._numerics.links import get_link
@@ -211,6 +212,7 @@ def brant_test(
     random_state: Seed = None,
     n_jobs: int | None = None,
     progress: bool = True,
+    sampling: Sampling | None = None,
 ) -> BrantTest:
     """Test whether the slopes of an ordinal model are the same at every cut.
 
@@ -245,6 +247,9 @@ def brant_test(
         The bootstrap's joblib workers.
     progress : bool, default=True
         Whether the bootstrap shows a progress bar.
+    sampling : Sampling, optional
+        That of the fit, in place of `sample_weight` and `clusters`. The test uses its weights and
+        clusters, and takes no credit for strata or a finite population.
 
     Returns
     -------
@@ -254,6 +259,13 @@ def brant_test(
     check_choice("probabilities", probabilities, ("proportional", "separate"))
     check_choice("bootstrap", bootstrap, ("one-step", "iterated"))
     check_count("n_bootstrap", n_bootstrap, least=0)
+    if sampling is not None:
+        check_sampling(sampling, sample_weight=sample_weight, clusters=clusters)
+        structure = read_sampling(sampling, count_rows(X))
+        sample_weight, clusters = (
+            structure.weights,
+            structure.units if structure.is_clustered else None,
+        )
     X, y, sample_weight, clusters = bind(
         model, X, y, sample_weight=sample_weight, clusters=clusters
     )
@@ -273,10 +285,10 @@ def brant_test(
     kept = np.flatnonzero(~fit.aliased[~is_cut]).tolist()
     check_size(len(kept) * len(thresholds))
 
-    sampling = fit.method.weight_type == "sampling"
+    is_sampled = fit.method.weight_type == "sampling"
     robust = fit.method.robust or clusters is not None
     fits = Cuts(survey, features, link, kept, thresholds, slopes, classes).fit(
-        probabilities, robust=robust, sampling=sampling
+        probabilities, robust=robust, sampling=is_sampled
     )
     common = pd.Series(slopes[kept], [survey.table.names[j] for j in kept])
     cuts = [
@@ -286,7 +298,7 @@ def brant_test(
     _warn_of_doubts(result, fits, is_confirmed=robust or n_bootstrap > 0)
     if not n_bootstrap:
         return result
-    _check_resampling(survey, sampling)
+    _check_resampling(survey, is_sampled)
     chances = model.answer_probabilities(survey.table, None).T
     chances /= chances.sum(axis=1, keepdims=True)
     resampler = Resampler(
@@ -339,9 +351,14 @@ def _check_model(model: Model, clusters: Data) -> None:
         )
     if fit.unbounded.any():
         raise ValueError(f"brant_test needs a converged model. {' '.join(fit.notes)}")
+    if fit.method.sample == "replicates":
+        raise ValueError(
+            "brant_test takes no replicate weights. Fit a model with free_slopes, and test their "
+            "differences with wald_test."
+        )
     if fit.n_clusters and clusters is None:
         raise ValueError(
-            "The model was fitted with clusters. Pass the same clusters to brant_test."
+            "The model was fitted with clusters. Pass brant_test the same clusters or sampling."
         )
 
 

@@ -117,7 +117,7 @@ def marginal_effects(
     if reference is None and model.fit.n_answers <= _FEW_ANSWERS:
         df = max((model.fit.n_answers - model.fit.n_free) / 4, 4)
         reference = errors, np.full(len(errors), df)
-    elif reference is not None and model.fit.method.robust and not model.fit.n_clusters:
+    elif reference is not None and model.fit.method.robust and np.isinf(model.fit.df):
         reference = reference[0], np.maximum(reference[1] / 2, np.minimum(reference[1], 4))
     kinds = np.repeat(
         [contrast.kind for contrast in contrasts], len(index) // (len(contrasts) or 1)

@@ -7,7 +7,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skrr._checks import check_choice
-from skrr._fitting.protocol import Lacking, bind, target_of
+from skrr._fitting.protocol import bind, target_of
+from skrr._fitting.record import Lacking
 from skrr._inputs.columns import as_table, column_names, is_table
 from skrr._inputs.design_columns import read_design_set
 from skrr._inputs.pipelines import descendants, through, unwrap

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,11 +15,13 @@ from skrr._fitting import saved
 from skrr._fitting.problem import Problem, check_width
 from skrr._fitting.protocol import Model
 from skrr._fitting.publishing import Publishable
-from skrr._fitting.record import Fit, Method
+from skrr._fitting.record import Fit, Lacking, Method
 from skrr._fitting.usage import check_balance
 from skrr._fitting.wald import summarize, wald_table
+from skrr._inputs.sampling import Sampling, check_sampling, read_sampling
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table, feature_names
+from skrr._numerics.structure import Structure
 from skrr._results import Summary
 from skrr._typing import Array, Data
 from skrr.models._guarded import Guarded
@@ -67,6 +70,29 @@ class ParametricModel(Publishable, Guarded, ABC):
         """The number of answers: rows times their frequencies and trials."""
         return self.__skrr_model__().fit.n_answers
 
+    @cached_property
+    def standard_errors_(self) -> Array:
+        """The standard errors of ``params_``: NaN for one that is aliased or runs away."""
+        return self._with_errors().standard_errors
+
+    @cached_property
+    def covariance_(self) -> Array:
+        """The covariance of ``params_``."""
+        return self._with_errors().covariance
+
+    @property
+    def df_(self) -> float:
+        """The sample's degrees of freedom: clusters less strata, or infinity for a plain fit."""
+        return self.__skrr_model__().fit.df
+
+    @property
+    def design_effects_(self) -> Array:
+        """Under a ``Sampling``, each variance over that in a simple random sample of this size."""
+        effects = self._with_errors().design_effects
+        if effects is None:
+            raise Lacking("design_effects_ needs a declared sample. Pass sampling= to fit.")
+        return effects
+
     @property
     def aic_(self) -> float:
         """Akaike's information criterion. Under an L2 penalty it counts effective parameters."""
@@ -77,7 +103,15 @@ class ParametricModel(Publishable, Guarded, ABC):
         """Schwarz's information criterion, with the number of answers as the sample size."""
         return self.__skrr_model__().fit.criterion("bic_")
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None) -> Self:
+    def fit(
+        self,
+        X: Data,
+        y: Data,
+        sample_weight: Data = None,
+        clusters: Data = None,
+        *,
+        sampling: Sampling | None = None,
+    ) -> Self:
         """Fit the model to the answers.
 
         Parameters
@@ -90,13 +124,15 @@ class ParametricModel(Publishable, Guarded, ABC):
             Weights of the kind that `weight_type` names.
         clusters : array-like of shape (n,), optional
             Labels of clusters, which make the errors cluster-robust.
+        sampling : Sampling, optional
+            How the sample was drawn, in place of `sample_weight` and `clusters`.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return self._learn(X, y, sample_weight, clusters)
+        return self._learn(X, y, sample_weight, clusters, sampling)
 
     def conf_int(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return Wald intervals.
@@ -141,14 +177,28 @@ class ParametricModel(Publishable, Guarded, ABC):
         tags.input_tags.sparse = True
         return tags
 
-    def _learn(self, X: Data, y: Data, sample_weight: Data, clusters: Data, **more: Any) -> Self:
+    def _learn(
+        self, X: Data, y: Data, sample_weight: Data, clusters: Data, sampling: Any, **more: Any
+    ) -> Self:
         """Forget the last fit, read the data, and fit the rows that have weight."""
-        for name in ("_fit", "params_"):  # a fit that fails must not pass for the one before
-            self.__dict__.pop(name, None)
+        for name in ("_fit", "params_", "param_names_", "standard_errors_", "covariance_"):
+            self.__dict__.pop(name, None)  # a fit that fails must not pass for the one before
         check_choice("covariance", self.covariance, (None, "expected", "observed", "robust"))
+        if sampling is not None:
+            check_sampling(sampling, sample_weight=sample_weight, clusters=clusters)
+            check_choice("weight_type", self.weight_type, ("frequency", "sampling"))
         survey = self._read(X, y, sample_weight, reset=True, **more)
         check_balance(survey)
-        return self._finish(survey.weighted(self.weight_type, clusters), survey)
+        if sampling is None:
+            return self._finish(survey.weighted(self.weight_type, clusters), survey)
+        if not isinstance(sampling, Structure):  # a formula model has read its own
+            sampling = read_sampling(sampling, survey.n_given)
+        return self._finish(survey.sampled(sampling), survey)
+
+    def _with_errors(self) -> Fit:
+        fit = self.__skrr_model__().fit
+        fit.require_errors()
+        return fit
 
     def _finish(self, survey: Survey, given: Survey) -> Self:
         """Fit a survey, which is the given one as the fit takes it, and keep the result."""
@@ -162,15 +212,20 @@ class ParametricModel(Publishable, Guarded, ABC):
         elif not information:
             is_discrete = all(design.n_answers for design in survey.table.designs)
             information = "expected" if is_discrete else "observed"
-        is_simple = self.weight_type == "frequency" and survey.clusters is None
+        weight_type = self.weight_type
+        if survey.structure is not None:
+            weight_type = "sampling"
+            how["sample"] = "linearised" if survey.structure.scales is None else "replicates"
+        is_simple = weight_type == "frequency" and survey.clusters is None
         robust = how.pop("robust", False) or self.covariance == "robust" or not is_simple
-        return Method(weight_type=self.weight_type, information=information, robust=robust, **how)
+        return Method(weight_type=weight_type, information=information, robust=robust, **how)
 
     def _keep(self, fit: Fit, given: Survey) -> Self:
         """End a fit: keep its record, and set the attributes that all models have."""
         self._fit = replace(fit, facts=self._facts() | fit.facts)
         self.params_, self.param_names_ = fit.params, np.array(fit.parameters.names, dtype=object)
-        self.covariance_, self.standard_errors_ = fit.covariance, fit.standard_errors
+        if not fit.refusal:
+            self.covariance_, self.standard_errors_ = fit.covariance, fit.standard_errors
         self.log_likelihood_ = fit.log_likelihood
         self.n_iter_, self.converged_ = fit.n_iter, fit.converged
         return self

@@ -12,7 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from skrr._checks import check_choice, check_flag, check_number, check_probability
 from skrr._fitting.first_order import FirstOrderFit, Terms, approach, fit_first_order
 from skrr._fitting.problem import MAX_COLUMNS, Problem
-from skrr._fitting.protocol import Lacking, Model
+from skrr._fitting.protocol import Model
+from skrr._fitting.record import Lacking
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._typing import Array, Data
@@ -43,16 +44,6 @@ class PenalizedModel(ParametricModel):
         """Return the terms of the first-order solver, and the intercepts to start from."""
 
     @cached_property
-    def standard_errors_(self) -> Array:  # type: ignore[override]
-        """The standard errors of ``params_``, which only Newton's method gives."""
-        return self.__skrr_model__().fit.standard_errors
-
-    @cached_property
-    def covariance_(self) -> Array:  # type: ignore[override]
-        """The covariance of ``params_``, which only Newton's method gives."""
-        return self.__skrr_model__().fit.covariance
-
-    @cached_property
     def param_names_(self) -> Array:  # type: ignore[override]
         """The names of ``params_``."""
         names = ["intercept"] * self.fit_intercept + self.coef_names_.tolist()
@@ -70,8 +61,6 @@ class PenalizedModel(ParametricModel):
         return super().__skrr_model__()
 
     def _finish(self, survey: Survey, given: Survey) -> Self:
-        for name in ("standard_errors_", "covariance_", "param_names_"):
-            self.__dict__.pop(name, None)
         if not self._is_first_order(survey):
             return super()._finish(survey, given)
         fit = fit_first_order(*self._first_order_problem(survey), self.alpha, self.l1_ratio)
@@ -128,7 +117,8 @@ class PenalizedModel(ParametricModel):
         if self.solver == "newton" or (self.solver == "auto" and not (is_wide or is_lasso)):
             return False
         asked = {"covariance": self.covariance, "prior": getattr(self, "prior", None)}
-        asked["clusters"] = None if survey.source is not None else survey.clusters
+        has_clusters = survey.source is None and survey.structure is None
+        asked["clusters"] = survey.clusters if has_clusters else None
         if name := next((name for name, value in asked.items() if value is not None), None):
             raise ValueError(
                 f'This fit takes the solver "lbfgs", which has no standard errors and no use for '

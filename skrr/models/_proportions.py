@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrr._fitting.protocol import Model
 from skrr._fitting.record import Fit
+from skrr._inputs.sampling import Sampling
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table, read_table
 from skrr._likelihoods.grouped import binomial_values, empirical_logits
@@ -32,6 +33,8 @@ class ProportionsModel(ParametricModel):
         sample_weight: Data = None,
         trials: Data = None,
         clusters: Data = None,
+        *,
+        sampling: Sampling | None = None,
     ) -> Self:
         """Fit the model to the proportions or answers.
 
@@ -47,13 +50,15 @@ class ProportionsModel(ParametricModel):
             The number of trials behind each proportion. By default 1.
         clusters : array-like of shape (n,), optional
             Labels of clusters, which make the errors cluster-robust.
+        sampling : Sampling, optional
+            How the sample was drawn, in place of `sample_weight` and `clusters`.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return self._learn(X, y, sample_weight, clusters, trials=trials)
+        return self._learn(X, y, sample_weight, clusters, sampling, trials=trials)
 
     def score(self, X: Data, y: Data, sample_weight: Data = None, trials: Data = None) -> float:
         """Return the mean log-likelihood of one trial, summed over the outcomes.

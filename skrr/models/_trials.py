@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from skrr._checks import listing, n_rows
 from skrr._inputs.columns import as_table
 from skrr._inputs.labels import read_target
+from skrr._inputs.sampling import Sampling
 from skrr._inputs.survey import Survey
 from skrr._inputs.vectors import read_proportions, read_trials
 from skrr._typing import Array, Data
@@ -31,6 +32,7 @@ class TrialsModel(AnswerModel, ParametricModel):
         clusters: Data = None,
         *,
         trials: Data = None,
+        sampling: Sampling | None = None,
     ) -> Self:
         """Fit the model to the answers.
 
@@ -47,16 +49,20 @@ class TrialsModel(AnswerModel, ParametricModel):
         trials : int or array-like of shape (n,), optional
             The number of answers behind each proportion. The fit is that of the single answers,
             except that robust errors let those of one row depend on each other.
+        sampling : Sampling, optional
+            How the sample was drawn, in place of `sample_weight` and `clusters`.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        is_robust = self.covariance == "robust" or self.weight_type == "sampling"
+        is_robust = sampling is None and (
+            self.covariance == "robust" or self.weight_type == "sampling"
+        )
         if trials is not None and is_robust and getattr(self, "groups", None) is None:
             clusters = np.arange(as_table(X).shape[0]) if clusters is None else clusters
-        return self._learn(X, y, sample_weight, clusters, trials=trials)
+        return self._learn(X, y, sample_weight, clusters, sampling, trials=trials)
 
     def score(self, X: Data, y: Data, sample_weight: Data = None, *, trials: Data = None) -> float:
         """Return the mean log-likelihood of the answers.

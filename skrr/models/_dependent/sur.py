@@ -173,10 +173,8 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
                     ApproximationWarning,
                 )
             return HypothesisTest(ratio, pvalue, df)
-        n_clusters = self._fit.n_clusters
-        return replace(
-            test, statistic=ratio, df=(test.df, n_clusters - test.df) if n_clusters else df
-        )
+        rest = self._fit.df + 1 - test.df
+        return replace(test, statistic=ratio, df=(test.df, rest) if np.isfinite(rest) else df)
 
     def confidence_region(self, confidence_level: float = 0.95) -> ConfidenceRegion:
         """Return the joint confidence region of all parameters (Cook and Gross's eq. 29).
@@ -271,8 +269,7 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
                 'method="zellner" needs proportions and their trials. For yes/no rows use '
                 '"iterated" or "zellner-lee".'
             )
-        is_plain = survey.clusters is None and self.weight_type == "frequency" and not has_trials
-        if self.method_ == "zellner-lee" and (self.covariance == "robust" or not is_plain):
+        if self.method_ == "zellner-lee" and (self._method(survey).robust or has_trials):
             raise ValueError(
                 'method="zellner-lee" pools independent yes/no rows, so it takes counts in '
                 "sample_weight but no trials, clusters, sampling weights or robust errors. Use "

@@ -179,6 +179,11 @@ class RRMixedLogisticRegression(TrialsModel):
         check_flag("fit_intercept", self.fit_intercept)
         if self.n_points is not None:
             check_count("n_points", self.n_points)
+        if survey.structure is not None:
+            raise ValueError(
+                "A mixed model takes no sampling, since that would need a weight for each level. "
+                "Use RRLogisticRegression with Sampling(clusters=...)."
+            )
         if self.weight_type != "frequency":
             raise ValueError(
                 f'weight_type must be "frequency" in a mixed model; got {self.weight_type!r}. For '

@@ -191,7 +191,7 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         if note:  # Pearson's statistic bears thin cells far better
             note += " So the deviance gets none: use pearson_."
             self.deviance_ = replace(self.deviance_, pvalue=np.nan, note=note)
-        if self.weight_type == "sampling" or fit.n_clusters:
+        if fit.method.weight_type == "sampling" or fit.n_clusters:
             note = "With sampling weights or clusters the statistic is not chi-square."
             self.pearson_ = replace(self.pearson_, pvalue=np.nan, note=note)
             self.deviance_ = replace(self.deviance_, pvalue=np.nan, note=note)

@@ -1,0 +1,126 @@
+"""The variance of weighted totals under the way in which a sample was drawn.
+
+With z the totals of the n_h first-stage units of stratum h, and f_h its sampling fraction::
+
+    V = sum_h (1 - f_h) n_h / (n_h - 1) sum (z - mean z)(z - mean z)'
+
+With replicate weights, V is the scaled sum of the replicates' squared deviations from the estimate.
+A subgroup is a total that is zero outside it, so every unit of the sample counts in n_h.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from skrr._numerics.groups import cross, group_products, group_sums, indicator
+from skrr._typing import Array
+
+
+class Links(NamedTuple):
+    """The terms by which subgroups covary: those with one source multiply, with its scale."""
+
+    sources: Array
+    groups: Array
+    values: Array
+    scales: Array
+
+    def between(self, others: Array) -> Array:
+        """Return the covariance of each subgroup with another one, shape (subgroups, d)."""
+        count = len(others)
+        keys, wanted = (self.sources * count + g for g in (self.groups, others[self.groups]))
+        order = np.argsort(keys)
+        found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+        terms = self.values * self.values[:, found] * (self.scales * (keys[found] == wanted))
+        return group_sums(self.groups, terms, count).T
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A sample's strata and units. Rows can be taken away, and the sizes stay the sample's."""
+
+    #: Each row's weight, first-stage unit and stratum.
+    weights: Array
+    units: Array
+    strata: Array
+    #: For each stratum: n_h, f_h, and the factor on its sum of squares.
+    sizes: Array
+    fractions: Array
+    factors: Array
+    is_clustered: bool = False
+    #: Each replicate's weights over the full ones, shape (n, R); their scales and df.
+    multipliers: Array | None = None
+    scales: Array | None = None
+    replicate_df: int = 0
+    #: Why there are no standard errors, if there are none.
+    refusal: str = ""
+
+    @classmethod
+    def of_clusters(cls, weights: Array, clusters: Array | None) -> Self:
+        """Describe the plain sandwich: independent clusters or rows, and no factor."""
+        n = len(weights)
+        units = np.arange(n) if clusters is None else clusters
+        ends = np.array([np.count_nonzero(np.bincount(units))]), np.zeros(1), np.ones(1)
+        return cls(weights, units, np.zeros(n, np.intp), *ends, clusters is not None)
+
+    @property
+    def row_fractions(self) -> Array:
+        """Each row's sampling fraction."""
+        return self.fractions[self.strata]
+
+    def take(self, rows: Array) -> Self:
+        """Return some rows."""
+        own = {name: getattr(self, name)[rows] for name in ("weights", "units", "strata")}
+        multipliers = None if self.multipliers is None else self.multipliers[rows]
+        return replace(self, **own, multipliers=multipliers)
+
+    def df(self, groups: Array, count: int) -> Array:
+        """Return each subgroup's degrees of freedom: its units less its strata."""
+        if self.multipliers is not None:
+            return np.full(count, self.replicate_df)
+        units, strata = (
+            np.bincount(cross(groups, c)[1], None, count) for c in (self.units, self.strata)
+        )
+        return units - strata
+
+    def spread(
+        self, values: Array, groups: Array, count: int, bases: Array | None = None
+    ) -> tuple[Array, Links]:
+        """Return the covariance of each subgroup's total of values (d, n), shape (count, d, d).
+
+        If the totals stand for ratios, `bases` has each row's part in the denominator.
+        """
+        if self.multipliers is not None:
+            return self._replicated(values, groups, count, bases)
+        cells, units, owners = cross(self.units, groups)
+        totals, strata = group_sums(cells, values, len(units)), np.empty_like(units)
+        strata[cells] = self.strata
+        layers, own_strata, own_groups = cross(strata, owners)
+        sums, sizes = group_sums(layers, totals, len(own_strata)), self.sizes[own_strata]
+        factors = self.factors[own_strata]
+        covariance = group_products(
+            owners, totals - (sums / sizes)[:, layers], factors[layers], count
+        )
+        absent = factors * (1 - np.bincount(layers) / sizes) / sizes  # units with a total of zero
+        covariance += group_products(own_groups, sums, absent, count)
+        shared = np.bincount(units)[units] > 1
+        links = Links(
+            np.append(units[shared], units.max() + 1 + own_strata),
+            np.append(owners[shared], own_groups),
+            np.hstack([totals[:, shared], sums]),
+            np.append(self.factors[strata[shared]], -factors / sizes),
+        )
+        return covariance, links
+
+    def _replicated(
+        self, values: Array, groups: Array, count: int, bases: Array | None
+    ) -> tuple[Array, Links]:
+        assert self.multipliers is not None and self.scales is not None
+        changes = np.array([indicator(groups, row, count) @ self.multipliers for row in values])
+        changes -= group_sums(groups, values, count)[:, :, None]
+        if bases is not None:
+            kept = indicator(groups, bases, count) @ self.multipliers
+            changes *= np.bincount(groups, bases)[:, None] / np.where(kept > 0, kept, np.inf)
+        owners, sources = np.divmod(np.arange(changes[0].size), len(self.scales))
+        links = Links(sources, owners, changes.reshape(len(values), -1), self.scales[sources])
+        return np.einsum("agr,bgr->gab", changes * self.scales, changes), links

@@ -1,0 +1,55 @@
+"""The sample of a formula model, whose columns follow the rows into folds and subsets."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrr._inputs.named import cells, gaps
+from skrr._inputs.sampling import Sampling, read_sampling, sampling_columns
+from skrr._inputs.vectors import distinct_rows
+from skrr._numerics.structure import Structure
+from skrr._typing import Array
+
+
+@dataclass
+class SampleColumns:
+    """Plain data, so that it can be saved as a dict."""
+
+    sampling: Sampling
+    #: The weight of each stratum in the fit, where the population alone set it.
+    weights: dict[Any, float] = field(default_factory=dict)
+
+    def learn(self, data: pd.DataFrame, rows: Array) -> Structure:
+        """Return the structure of the rows of a fit. Those that it drops still count as drawn."""
+        lacking = [gaps(cells(data, name)) for name in sampling_columns(self.sampling)]
+        drawn = np.flatnonzero(~np.any([np.zeros(len(data), bool), *lacking], axis=0))
+        data = data.iloc[drawn]
+        structure = read_sampling(self.sampling, len(data), data)
+        if self.sampling.weights is None and self.sampling.population is not None:
+            weights = pd.Series(structure.weights).groupby(self._strata(data).to_numpy()).first()
+            self.weights = dict(zip(weights.index.tolist(), weights.tolist(), strict=True))
+        return structure.take(np.searchsorted(drawn, rows))
+
+    def keywords(self, data: pd.DataFrame) -> dict[str, Array]:
+        """Return the weights and clusters of any table, as far as it has their columns."""
+        found, sampling = {}, self.sampling
+        if sampling.weights in data:
+            found["sample_weight"] = cells(data, sampling.weights).to_numpy()
+        elif self.weights and (sampling.strata is None or sampling.strata in data):
+            weights = self._strata(data).astype(object).map(self.weights)
+            if weights.isna().any():  # strata that the fit did not see have their own sample
+                own = read_sampling(sampling, len(data), data).weights
+                weights = weights.where(weights.notna().to_numpy(), own)
+            found["sample_weight"] = weights.to_numpy(float)
+        names = [name for name in (sampling.strata, sampling.clusters) if name is not None]
+        if sampling.clusters is not None and set(names) <= set(data):
+            found["clusters"] = distinct_rows((data[name].to_numpy() for name in names), len(data))[
+                0
+            ]
+        return found
+
+    def _strata(self, data: pd.DataFrame) -> pd.Series:
+        name = self.sampling.strata
+        return pd.Series(0, data.index) if name is None else cells(data, name)
