@@ -91,3 +91,18 @@ def panel(n_persons, n_items, design=None, *, sd=1.0, item_sd=0.0, slope_sd=0.0,
     return pd.DataFrame({"x": x, "person": person, "item": item}), (design or Direct()).randomize(
         truth, seed
     )
+
+
+def villages(design=None):
+    """Three regions of 4, 6 and 8 villages, numbered within each. R saw these very rows."""
+    rng, sizes = np.random.RandomState(0), np.array([4, 6, 8])
+    region, village = np.repeat([0, 1, 2], sizes), np.concatenate([np.arange(n) for n in sizes])
+    unit = np.repeat(np.arange(18), rng.randint(15, 40, 18))
+    n, region = len(unit), region[unit]
+    frame = pd.DataFrame({"region": np.array(list("abc"))[region], "village": village[unit]})
+    frame["size"], frame["w"] = np.array([10, 30, 9])[region], rng.uniform(1, 4, n).round(2)
+    frame["x"], frame["sex"] = rng.normal(size=n).round(2), rng.choice(["f", "m"], n)
+    latent = 0.8 * frame["x"] + region - 1 + rng.normal(0, 0.5, 18)[unit] + rng.logistic(size=n)
+    frame["truth"], frame["grade"] = (latent > 0) * 1, np.digitize(latent, [-1, 1])
+    frame["old"] = (frame["x"] > 1.2) * 1
+    return frame.assign(answer=(design or Direct()).randomize(frame["truth"], 0))

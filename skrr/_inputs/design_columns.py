@@ -10,9 +10,10 @@ from skrr._inputs.columns import column_names, has_names
 from skrr._inputs.numbers import numeric_columns
 from skrr._inputs.row_designs import DesignColumns, find_design_columns, invalid_design_rows
 from skrr._numerics.blocks import dense
-from skrr._typing import Data
+from skrr._typing import Array, Data
 from skrr._warnings import DesignWarning, warn
-from skrr.designs import Design, Direct
+from skrr.designs import Design, Direct, UnrelatedQuestion
+from skrr.designs._binary import UNKNOWN_SHARE
 
 
 def locate_designs(
@@ -64,10 +65,31 @@ def read_design_set(X: Data, n_classes: int) -> DesignColumns:
     return read_design_columns(X, locate_designs(names, 1, n_classes, has_names(X))[0], names)
 
 
-def read_design_columns(X: Data, positions: list[int], names: Sequence[str]) -> DesignColumns:
+def as_columns(design: Design, n_classes: int) -> Array:
+    """Return ``c_0 .. c_(K-1), d`` of a design, if it has that form."""
+    if isinstance(design, UnrelatedQuestion) and design.p_unrelated is None:
+        return np.array([0, 0, design.p_truth])
+    sized = design._sized(n_classes)
+    if sized._n_answers == n_classes:
+        matrix = sized._table()
+        forced = np.append(matrix[1, 0], matrix[0, 1:])
+        d = 1 - forced.sum()
+        if np.abs(matrix - forced - d * np.eye(n_classes)).max() < 1e-6:
+            return np.append(forced, d * (abs(d) > 1e-12))
+    raise ValueError(
+        f"Design columns cannot express {design}: they need answers that are either truthful or "
+        "drawn without regard to the truth. Pass it as the design of a whole data set."
+    )
+
+
+def read_design_columns(
+    X: Data, positions: list[int], names: Sequence[str], estimates_unrelated: bool = False
+) -> DesignColumns:
     """Return the designs in some columns, unless a later step has tampered with them."""
     columns = dense(numeric_columns(X, positions, names))
     invalid = invalid_design_rows(columns)
+    if invalid.any() and len(positions) == 3:
+        columns, invalid = _special_rows(columns, invalid, has_names(X), estimates_unrelated)
     if invalid.any():
         raise ValueError(
             f"The design columns {listing(names[j] for j in positions)} do not describe a design "
@@ -76,6 +98,20 @@ def read_design_columns(X: Data, positions: list[int], names: Sequence[str]) -> 
             "step before the estimator. If a class has no answer, list it in categories."
         )
     return DesignColumns(columns)
+
+
+def _special_rows(
+    columns: Array, invalid: Array, is_named: bool, estimates_unrelated: bool
+) -> tuple[Array, Array]:
+    """Accept the rows of anchors, and fill in an unrelated share that is to be estimated."""
+    forced, d = columns[:, :2], columns[:, 2]
+    is_anchor = (d == 0) & (forced.min(axis=1) >= 0) & (np.abs(forced.sum(axis=1) - 1) < 1e-6)
+    is_anchor &= is_named or bool((columns % 1).any())  # else they may be indicators
+    is_open = invalid & ~forced.any(axis=1) & (d > 0) & (d < 1)
+    rest = invalid & ~is_anchor & ~is_open
+    if is_open.any() and not (estimates_unrelated or rest.any()):
+        raise ValueError(f"In {n_rows(is_open.sum())} of the design columns: {UNKNOWN_SHARE}")
+    return columns + np.outer(is_open * (1 - d), [0.5, 0.5, 0]), rest
 
 
 def refuse_unused_designs(X: Data, names: Sequence[str], n_classes: int) -> None:

@@ -77,10 +77,11 @@ def parse_number(name: str, value: Any) -> float | None:
     return float(value)
 
 
-def parse_design(model: Any, p1: Any, p2: Any) -> Design:
-    """Return the design of one row."""
+def parse_design(model: Any, p1: Any, p2: Any, *, has_p2: bool = True) -> Design:
+    """Return the design of one row. With no column for p2, an unrelated share is unknown."""
     name = parse_name(model)
     needed, make, _ = _DESIGNS[name]
+    needed -= name == "UQM" and not has_p2
     numbers = [parse_number(label, value) for label, value in (("p1", p1), ("p2", p2))]
     if name == "Forced" and numbers[0] == 1:  # nobody is forced, so p2 has no part
         return Direct()

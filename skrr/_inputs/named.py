@@ -36,8 +36,11 @@ def gaps(column: pd.Series) -> Array:
     """Return which cells are missing. Empty text is, since SPSS and Stata have no other kind."""
     if column.dtype.kind != "O":
         return column.isna().to_numpy()
-    codes, labels = pd.factorize(column)
-    return np.array([isinstance(v, str) and not v.strip() for v in labels] + [True])[codes]
+    is_coded = isinstance(column.dtype, pd.CategoricalDtype)
+    codes, labels = (
+        (column.cat.codes.to_numpy(), column.cat.categories) if is_coded else pd.factorize(column)
+    )
+    return np.array([isinstance(v, str) and not v.strip() for v in labels.tolist()] + [True])[codes]
 
 
 def nearest(name: str, columns: Sequence[str], where: str = "The formula") -> ValueError:

@@ -1,6 +1,7 @@
 """The design of each row, whether one design serves all rows or columns of X describe them.
 
 Design columns ``c_0 .. c_(K-1), d`` stand for ``P(answer = a | truth = k) = c_a + d * (a == k)``.
+An anchor has d = 0. An unrelated question of unknown share has both c = 0, and so a sum below 1.
 """
 
 from abc import ABC, abstractmethod
@@ -13,7 +14,7 @@ from skrr._checks import listing, n_rows
 from skrr._inputs.labels import encode
 from skrr._inputs.vectors import as_numbers
 from skrr._typing import Array, Data
-from skrr.designs import Design, Direct
+from skrr.designs import Anchor, Design, Direct
 from skrr.designs._base import as_codes, balanced_indicators
 
 _TOLERANCE = 1e-6  # leaves room for float32
@@ -46,6 +47,11 @@ class RowDesigns(ABC):
     @abstractmethod
     def example(self) -> Design:
         """A design with the classes and the kind of answers of these."""
+
+    @property
+    def anchors(self) -> Array:
+        """Which rows are an anchor's, or one flag for all."""
+        return np.array([isinstance(self.example, Anchor)])
 
     @property
     def answers_are_labels(self) -> bool:
@@ -138,6 +144,10 @@ class DesignColumns(RowDesigns):
         return Direct()._sized(self.n_classes)
 
     @property
+    def anchors(self) -> Array:
+        return np.abs(self.columns[:, -1]) < 1e-9
+
+    @property
     def epsilon(self) -> float:
         """The largest epsilon of any row."""
         forced = self.columns[:, :-1]
@@ -162,6 +172,11 @@ class DesignColumns(RowDesigns):
         return np.clip([forced, forced + self.columns[rows, -1]], 0, 1)
 
     def indicators(self, answers: Array, *, bounded: bool = False) -> Array:
+        if self.anchors.any():
+            raise ValueError(
+                f"The designs have d = 0 in {n_rows(self.anchors.sum())}, as an anchor does, and "
+                "such answers say nothing of the trait. Leave those rows out."
+            )
         is_answer = answers == np.arange(self.n_classes)[:, None]
         return (is_answer - self.columns[:, :-1].T) / self.columns[:, -1]
 

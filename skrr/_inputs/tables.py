@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import validate_data
 
-from skrr._checks import listing
+from skrr._checks import listing, n_rows
 from skrr._inputs.columns import (
     Numbered,
     as_table,
@@ -28,7 +28,9 @@ from skrr._inputs.row_designs import OneDesign, RowDesigns, find_design_columns
 from skrr._inputs.vectors import as_vector
 from skrr._numerics.blocks import dense
 from skrr._typing import Array, Columns, Data
+from skrr._warnings import IdentificationWarning, warn
 from skrr.designs import Design
+from skrr.designs._anchor import ALONE
 
 
 @dataclass(frozen=True)
@@ -143,9 +145,25 @@ def read_table(
         as_vector(f"The group column {name!r}", labels[name])
     if sets and not reset and all(pd.isna(column(X, j)).all() for j in sets[0]):
         return Table(values, names, positions, None, labels)
-    from_columns = [read_design_columns(X, columns, names) for columns in sets]
+    estimates_unrelated = getattr(estimator, "departure", None) == "unrelated-question"
+    from_columns = [read_design_columns(X, columns, names, estimates_unrelated) for columns in sets]
     rows = tuple(from_columns.pop(0) if d is None else OneDesign(d, n_classes) for d in designs)
+    if reset:
+        _check_anchors(estimator, rows)
     return Table(values, names, positions, rows, labels)
+
+
+def _check_anchors(estimator: Any, designs: Sequence[RowDesigns]) -> None:
+    for anchors in (design.anchors for design in designs):
+        if anchors.all():
+            raise ValueError(ALONE)
+        if anchors.any() and not hasattr(estimator, "departure"):
+            warn(
+                f"The designs have d = 0 in {n_rows(anchors.sum())}, as an anchor does. Those rows "
+                f"tell {type(estimator).__name__} nothing: to correct its estimates by them, use "
+                "RRCompositeRegression.",
+                IdentificationWarning,
+            )
 
 
 def feature_names(estimator: Any, n_features: int) -> Array:

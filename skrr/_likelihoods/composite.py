@@ -21,6 +21,23 @@ from skrr._numerics.links import Link
 from skrr._typing import Array
 
 DEPARTURES = ("self-protective", "carriers-deny", "random-answer", "unrelated-question", "free")
+IDENTIFYING_DESIGNS = {
+    "self-protective": "two arms with different chances, such as Warner(0.8) and Warner(0.2)",
+    "carriers-deny": "two arms with different chances, such as Mangat(1/6) and Mangat(5/6)",
+    "random-answer": "an Anchor, or two arms that force yes at different rates, such as "
+    "ForcedResponse(0.3, 0) and ForcedResponse(0, 0.3)",
+    "unrelated-question": "two arms with different chances of the sensitive question",
+    "free": "three arms that differ in both the chance of a truthful answer and of a forced yes",
+}
+
+
+def refuse_anchors(departure: str, what: str) -> None:
+    """Refuse the departures that act on the control question's own truth, which is not at hand."""
+    if departure in ("carriers-deny", "unrelated-question"):
+        raise ValueError(
+            f"{what} tells only of departures that ignore the truth; got departure={departure!r}. "
+            'Use "random-answer", "self-protective" or "free", or leave the anchor\'s rows out.'
+        )
 
 
 class Angle(Link):

@@ -1,7 +1,6 @@
 """Sums within groups of rows, in time and memory that are linear in both."""
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from skrr._typing import Array
@@ -10,7 +9,12 @@ from skrr._typing import Array
 def cross(outer: Array, inner: Array) -> tuple[Array, Array, Array]:
     """Number the pairs of two codes in sorted order. Return each row's, and each pair's codes."""
     width = int(inner.max()) + 1
-    codes, keys = pd.factorize(outer.astype(np.int64) * width + inner, sort=True)
+    pairs = outer.astype(np.int64) * width + inner
+    if pairs.max() < 4 * len(pairs):  # counting is then far quicker than sorting
+        is_used = np.bincount(pairs) > 0
+        codes, keys = (np.cumsum(is_used) - 1)[pairs], np.flatnonzero(is_used)
+    else:
+        keys, codes = np.unique(pairs, return_inverse=True)
     return codes, *np.divmod(keys, width)
 
 
@@ -23,6 +27,8 @@ def group_products(groups: Array, values: Array, weights: Array, count: int) -> 
     """Sum the weighted outer products of values of shape (d, n), into shape (count, d, d)."""
     if count == 1:
         return ((values * weights) @ values.T)[None]
+    if len(values) < 4:
+        return np.array([group_sums(groups, values * row, count) for row in values * weights]).T
     members = indicator(groups, weights, count)
     return np.stack([members @ (values * row).T for row in values], axis=1)
 

@@ -13,7 +13,7 @@ Leverages and shares come from the products of the rows' scores, so any likeliho
 """
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -76,12 +76,12 @@ def unevenness(sizes: Array) -> float:
     return float((sizes**3).sum() / max((sizes**2).sum() * sizes.sum(), 1e-300))
 
 
-def scarcity(concentration: float) -> float:
+def scarcity(concentration: Any) -> Any:
     """Return how far to raise a sandwich, given its rows' concentration.
 
     That of k events is about 3 / k. It is raised fully at 20 events, and not at all beyond 120.
     """
-    return float(np.clip(8 * (concentration - 0.025), 0, 1))
+    return np.clip(8 * (concentration - 0.025), 0, 1)
 
 
 def correct_sandwich(

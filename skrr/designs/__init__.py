@@ -1,6 +1,7 @@
 """Designs: the chance of each answer for each truth."""
 
 from skrr._packaging import publish as _publish
+from skrr.designs._anchor import Anchor
 from skrr.designs._base import Design
 from skrr.designs._binary import (
     Crosswise,
@@ -15,6 +16,7 @@ from skrr.designs._categorical import Direct, ForcedCategory, KRandomizedRespons
 from skrr.designs._franklin import Franklin
 
 __all__ = [
+    "Anchor",
     "Crosswise",
     "Design",
     "Direct",

@@ -9,6 +9,11 @@ from skrr._checks import check_count, check_probability
 from skrr._typing import Array
 from skrr.designs._base import DiscreteDesign
 
+UNKNOWN_SHARE = (
+    "The unrelated question's share of yes is unknown. Give it as p_unrelated (p2), or estimate it "
+    'from two arms with departure="unrelated-question".'
+)
+
 
 @dataclass(frozen=True)
 class _YesNoDesign(DiscreteDesign):
@@ -16,12 +21,16 @@ class _YesNoDesign(DiscreteDesign):
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            if field.type is float:
-                value = getattr(self, field.name)
+            value = getattr(self, field.name)
+            if field.type is float or (field.default is None and value is not None):
                 check_probability(f"{type(self).__name__}'s {field.name}", value)
                 object.__setattr__(self, field.name, float(value))
         self._check()
-        self._check_informative()
+        self._completed()._check_informative()
+
+    def _completed(self) -> DiscreteDesign:
+        """Return the design, with any value in place of a field that is to be estimated."""
+        return self
 
     def _check(self) -> None:
         """Refuse combinations of fields."""
@@ -143,14 +152,28 @@ class UnrelatedQuestion(_YesNoDesign):
     ----------
     p_truth : float
         The chance of the sensitive question.
-    p_unrelated : float
-        The share of yes to the unrelated question.
+    p_unrelated : float, optional
+        The share of yes to the unrelated question. If it is unknown, use two arms with different
+        `p_truth`, and estimate it with ``departure="unrelated-question"``.
     """
 
     p_truth: float
-    p_unrelated: float
+    p_unrelated: float | None = None
+
+    @property
+    def _n_classes(self) -> int:
+        return 2
+
+    @property
+    def _n_answers(self) -> int:
+        return 2
+
+    def _completed(self) -> DiscreteDesign:
+        return self if self.p_unrelated is not None else UnrelatedQuestion(self.p_truth, 0.5)
 
     def _chances_of_yes(self) -> tuple[float, float]:
+        if self.p_unrelated is None:
+            raise ValueError(f"{self}: {UNKNOWN_SHARE}")
         rest = 1 - self.p_truth
         return rest * self.p_unrelated, 1 - rest * (1 - self.p_unrelated)
 

@@ -14,7 +14,7 @@ from scipy import optimize
 from skrr._checks import check_choice, check_number, check_probability
 from skrr._inputs.row_designs import OneDesign
 from skrr._typing import Array, Data
-from skrr.designs import Design, ForcedCategory, KRandomizedResponse
+from skrr.designs import Design, ForcedCategory, KRandomizedResponse, UnrelatedQuestion
 from skrr.designs._base import class_shares
 from skrr.planning._power import unit_variances
 
@@ -142,6 +142,8 @@ def named_families(families: Any, n_classes: int) -> dict[str, Family]:
 
 def n_arguments(family: Family) -> int:
     """Count the probabilities that a family takes."""
+    if family is UnrelatedQuestion:  # whose second field is optional only for estimation
+        return 2
     parameters = inspect.signature(family).parameters.values()
     if isinstance(family, type):
         return sum(parameter.annotation is float for parameter in parameters)

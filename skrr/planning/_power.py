@@ -10,8 +10,8 @@ from skrr._checks import check_choice, check_number, check_probability
 from skrr._inputs.row_designs import as_design
 from skrr._typing import Array, Data
 from skrr.designs import Design
-from skrr.designs._base import class_shares, count_classes, sized
-from skrr.prevalence._sample import ml_covariance, moment_covariance
+from skrr.designs._base import class_shares, count_classes
+from skrr.prevalence._mix import Mix
 
 
 def power(
@@ -23,6 +23,8 @@ def power(
     alpha: float = 0.05,
     alternative: str = "two-sided",
     method: str = "moments",
+    odds_ratio: float | None = None,
+    design_effect: float = 1.0,
 ) -> float:
     """Return the chance that a z test of a prevalence, or of a difference of two, rejects.
 
@@ -45,6 +47,12 @@ def power(
         On which side of `null` the test looks.
     method : {"moments", "ml"}, default="moments"
         The estimator. The two differ only where answers are counts or numbers.
+    odds_ratio : float, optional
+        Compare two groups: the second has the one `prevalence`, and the first this multiple of its
+        odds.
+    design_effect : float, default=1
+        By how much weights and clusters multiply the variance, with the device's noise included.
+        ``estimate_prevalence`` reports it for an earlier survey.
 
     Returns
     -------
@@ -59,10 +67,12 @@ def power(
     >>> round(power(design, n=200, prevalence=0.2, null=0.1, alpha=0.01, alternative="greater"), 4)
     0.4642
     """
+    prevalence = _with_odds_ratio(prevalence, odds_ratio)
+    check_number("design_effect", design_effect, positive=True)
     sizes = np.array(_per_group("n", n, np.size(prevalence)))
     for size in sizes.tolist():
         check_number("n", size, positive=True)
-    moments = _test_moments(design, sizes, prevalence, null, method)
+    moments = _test_moments(design, sizes / design_effect, prevalence, null, method)
     return _power(*moments, alpha, alternative)
 
 
@@ -75,8 +85,11 @@ def sample_size(
     alpha: float = 0.05,
     alternative: str = "two-sided",
     method: str = "moments",
+    margin: float | None = None,
+    odds_ratio: float | None = None,
+    design_effect: float = 1.0,
 ) -> int:
-    """Return the least number of respondents, in each group, that reaches a power.
+    """Return the least number of respondents, in each group, for a power or a margin of error.
 
     Parameters
     ----------
@@ -94,14 +107,42 @@ def sample_size(
         On which side of `null` the test looks.
     method : {"moments", "ml"}, default="moments"
         The estimator.
+    margin : float, optional
+        Plan for precision and not for a test: the half-width of the interval of the prevalence, or
+        of the difference, at the confidence level ``1 - alpha``.
+    odds_ratio : float, optional
+        Compare two groups, as in :func:`power`.
+    design_effect : float, default=1
+        By how much weights and clusters multiply the variance, as in :func:`power`.
 
     Returns
     -------
     int
         The number of respondents in each group.
+
+    Examples
+    --------
+    >>> from skrr.designs import Crosswise
+    >>> from skrr.planning import sample_size
+    >>> sample_size(Crosswise(0.25), prevalence=0.2, margin=0.05)
+    1399
     """
     check_probability("power", power, strict=True)
-    effect, *errors = _test_moments(design, np.ones(np.size(prevalence)), prevalence, null, method)
+    check_number("design_effect", design_effect, positive=True)
+    prevalence = _with_odds_ratio(prevalence, odds_ratio)
+    sizes = np.full(np.size(prevalence), 1 / design_effect)
+    if margin is not None:
+        if (null, power, alternative) != (None, 0.8, "two-sided"):
+            raise ValueError(
+                "margin plans an interval, and null, power and alternative plan a test; got "
+                f"margin={margin} with null={null}, power={power}, alternative={alternative!r}. "
+                "Give one or the other."
+            )
+        check_probability("margin", margin, strict=True)
+        check_probability("alpha", alpha, strict=True)
+        error = _test_moments(design, sizes, prevalence, 0, method)[2]
+        return max(math.ceil((special.ndtri(alpha / 2) * error / margin) ** 2), 1)
+    effect, *errors = _test_moments(design, sizes, prevalence, null, method)
 
     def suffices(n: int) -> bool:
         return _power(effect * math.sqrt(n), errors[0], errors[1], alpha, alternative) >= power
@@ -159,14 +200,25 @@ def unit_variances(design: Design, prevalence: Data, method: str) -> Array:
     """Return n times the variance of each class's estimated share."""
     check_choice("method", method, ("moments", "ml"))
     shares = class_shares(prevalence, count_classes(design))
-    mix = [(sized(design, len(shares)), 1.0)]
-    covariance = (moment_covariance if method == "moments" else ml_covariance)(mix, shares)
-    if covariance is None:
+    mix = Mix.of(design, len(shares))
+    covariance = (mix.moment_covariance if method == "moments" else mix.ml_covariance)(
+        shares[None]
+    )[0]
+    if np.isnan(covariance).any():
         raise ValueError(
             f"The variance needs finite central moments up to order {2 * len(shares) - 2}, which "
             f'{design} lacks. Give them, or use distributions and method="ml".'
         )
     return np.maximum(np.diag(covariance), 0)
+
+
+def _with_odds_ratio(prevalence: Any, odds_ratio: float | None) -> Any:
+    """Return the prevalences of the two groups that an odds ratio compares."""
+    if odds_ratio is None:
+        return prevalence
+    check_number("odds_ratio", odds_ratio, positive=True)
+    check_probability("With odds_ratio, prevalence", prevalence, strict=True)
+    return float(special.expit(special.logit(prevalence) + math.log(odds_ratio))), prevalence
 
 
 def _per_group(name: str, value: Any, n_groups: int) -> list[Any]:

@@ -22,6 +22,7 @@ from skrr._inputs.columns import (
     has_names,
     take_columns,
 )
+from skrr._inputs.design_columns import as_columns
 from skrr._inputs.design_names import parse_design
 from skrr._inputs.frames import other_frame, with_columns
 from skrr._inputs.row_designs import design_column_names
@@ -47,7 +48,7 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
         truthful answer.
     p2 : str or int, optional
         The column with its second parameter. For Forced it is the chance of yes *given* that the
-        answer is forced.
+        answer is forced. With no such column, the unrelated share of UQM is unknown.
     designs : dict, optional
         Maps each label in `model` to a design, in place of `p1` and `p2`.
     prefix : str, default=""
@@ -104,13 +105,9 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
         X = as_table(X)
         validate_data(self, X, skip_check_array=True)
         self.n_classes_ = self._count_classes()
-        names = column_names(X)
-        given: dict[str, Any] = {"model": self.model, "p1": self.p1, "p2": self.p2}
-        self._positions = {
-            argument: find_columns(argument, [name], names)[0]
-            for argument, name in given.items()
-            if name is not None or argument == "model"
-        }
+        for design in (self.designs or {}).values():
+            as_columns(design, self.n_classes_)
+        names, self._positions = column_names(X), self._locate(X)
         self._kept = [j for j in range(len(names)) if j not in self._positions.values()]
         taken = set(self._new_names()) & {names[j] for j in self._kept}
         if taken:
@@ -205,42 +202,52 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
         counts = {design._n_classes or 0 for design in self.designs.values()} - {0} or {2}
         if len(counts) > 1:
             raise ValueError(f"designs must share a number of classes; got {listing(counts)}.")
-        (n_classes,) = counts
-        for design in self.designs.values():
-            _as_columns(design, n_classes)
-        return n_classes
+        return counts.pop()
 
     def _encode(self, X: Data) -> Array:
-        """Return the design columns, parsing each distinct description once."""
+        """Return the design columns."""
+        designs, codes = self._arms(X, self._positions)
+        return np.array([as_columns(design, self.n_classes_) for design in designs])[codes]
+
+    def _arms(self, X: Data, positions: dict[str, int]) -> tuple[list[Design], Array]:
+        """Return the distinct designs and a code for each row, parsing each description once."""
         names = column_names(X)
-        cells = {argument: column(X, j) for argument, j in self._positions.items()}
-        as_vector(f"The design column {names[self._positions['model']]!r}", cells["model"])
+        cells = {argument: column(X, j) for argument, j in positions.items()}
+        as_vector(f"The design column {names[positions['model']]!r}", cells["model"])
         codes, firsts = distinct_rows(cells.values(), X.shape[0])
-        rows = np.empty((len(firsts), self.n_classes_ + 1))
+        found: dict[Design, int] = {}
+        arms = np.empty(len(firsts), np.intp)
         for code, first in enumerate(firsts):
             cell = _cell(cells, first)
             try:
-                rows[code] = _as_columns(self._design(cell), self.n_classes_)
+                arms[code] = found.setdefault(self._design(cell), len(found))
             except ValueError as error:
-                where = ", ".join(f"{names[j]} = {cell[a]!r}" for a, j in self._positions.items())
+                where = ", ".join(f"{names[j]} = {cell[a]!r}" for a, j in positions.items())
                 reason = str(error).removesuffix(".")
                 raise ValueError(
                     f"Where {where} ({n_rows((codes == code).sum())}): {reason}."
                 ) from None
-        return rows[codes]
+        return list(found), arms[codes]
+
+    def _locate(self, X: Data) -> dict[str, int]:
+        """Return the positions of the columns that describe the design."""
+        given: dict[str, Any] = {"model": self.model, "p1": self.p1, "p2": self.p2}
+        return {
+            argument: find_columns(argument, [name], column_names(X))[0]
+            for argument, name in given.items()
+            if name is not None or argument == "model"
+        }
 
     def _census(self, X: Data) -> dict[Design, int]:
         """Count the rows of each design, the most frequent first."""
-        cells = {argument: column(X, j) for argument, j in self._positions.items()}
-        codes, firsts = distinct_rows(cells.values(), X.shape[0])
-        counts: Counter[Design] = Counter()
-        for first, count in zip(firsts, np.bincount(codes).tolist(), strict=True):
-            counts[self._design(_cell(cells, first))] += count
-        return dict(counts.most_common())
+        designs, codes = self._arms(X, self._positions)
+        return dict(
+            Counter(dict(zip(designs, np.bincount(codes).tolist(), strict=True))).most_common()
+        )
 
     def _design(self, cell: dict[str, Any]) -> Design:
         if self.designs is None:
-            return parse_design(cell["model"], cell.get("p1"), cell.get("p2"))
+            return parse_design(cell["model"], cell.get("p1"), cell.get("p2"), has_p2="p2" in cell)
         if cell["model"] not in self.designs:
             raise ValueError(f"designs has only the labels {listing(self.designs)}. Add this one")
         return self.designs[cell["model"]]
@@ -248,18 +255,3 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
 
 def _cell(cells: dict[str, Array], row: int) -> dict[str, Any]:
     return {name: values[row : row + 1].tolist()[0] for name, values in cells.items()}
-
-
-def _as_columns(design: Design, n_classes: int) -> Array:
-    """Return ``c_0 .. c_(K-1), d`` of a design, if it has that form."""
-    sized = design._sized(n_classes)
-    if sized._n_answers == n_classes:
-        matrix = sized._table()
-        forced = np.append(matrix[1, 0], matrix[0, 1:])
-        d = 1 - forced.sum()
-        if np.abs(matrix - forced - d * np.eye(n_classes)).max() < 1e-6:
-            return np.append(forced, d)
-    raise ValueError(
-        f"Design columns cannot express {design}: they need answers that are either truthful or "
-        "drawn without regard to the truth. Pass it as the design of a whole data set."
-    )

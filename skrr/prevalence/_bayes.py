@@ -16,11 +16,14 @@ from skrr._numerics.coordinates import Coordinates
 from skrr._numerics.newton import ROUGH, climb
 from skrr._typing import Array
 from skrr._warnings import ApproximationWarning, warn
-from skrr.prevalence._frequentist import ml_influence, ml_shares, moments
+from skrr.prevalence._frequentist import maximum_likelihood, moments
 from skrr.prevalence._intervals import df_effect
-from skrr.prevalence._result import PrevalenceResult
-from skrr.prevalence._sample import Sample, ml_covariance
+from skrr.prevalence._precision import Precision
+from skrr.prevalence._sample import Sample
+from skrr.prevalence._shares import Shares
 
+#: P(answer | truth) of the distinct answers, and their effective counts.
+Evidence = tuple[Array, Array]
 _DEGREES = 5
 _LEVELS = special.ndtr(np.linspace(-4, 4, 801))
 
@@ -32,9 +35,23 @@ class Draws(NamedTuple):
     log_weights: Array  # normalised
 
 
-def bayes(sample: Sample, classes: Array, prior: Array) -> PrevalenceResult:
-    """Return the posterior's mean, covariance and equal-tailed intervals."""
-    draws = draw(LogRatioPosterior(*evidence(sample), prior), 2 ** min(10 + len(prior), 15))
+class Posterior(NamedTuple):
+    """An estimate, the posterior's spread around it, and its quantiles at `_LEVELS`."""
+
+    estimate: Array
+    covariance: Array
+    quantiles: Array
+
+
+def bayes(sample: Sample, prior: Array) -> Shares:
+    """Return each posterior's mean, covariance and equal-tailed intervals."""
+    data, precision = evidence(sample)
+    return gather([posterior(own, prior) for own in data], sample, precision, prior)
+
+
+def posterior(own: Evidence, prior: Array) -> Posterior:
+    """Integrate the posterior of one subgroup."""
+    draws = draw(LogRatioPosterior(*own, prior), 2 ** min(10 + len(prior), 15))
     weights = np.exp(draws.log_weights)
     if 1 / (weights @ weights) < 400:
         warn(
@@ -42,35 +59,37 @@ def bayes(sample: Sample, classes: Array, prior: Array) -> PrevalenceResult:
             'effective points, so it is rough. Merge classes, or use method="ml".',
             ApproximationWarning,
         )
-    return summarize(draws, sample, classes, prior, "bayes", weights @ np.exp(draws.logs))
+    return summarize(draws, weights @ np.exp(draws.logs))
 
 
-def summarize(
-    draws: Draws, sample: Sample, classes: Array, prior: Array, method: str, estimate: Array
-) -> PrevalenceResult:
-    """Return an estimate with the draws' spread around it, and their equal-tailed intervals."""
+def summarize(draws: Draws, estimate: Array) -> Posterior:
+    """Return an estimate with the draws' spread around it, and their quantiles."""
     shares, weights, quantiles = np.exp(draws.logs), np.exp(draws.log_weights), []
     for share in shares.T:
         order = np.argsort(share)
         below = np.cumsum(weights[order]) - weights[order] / 2
         quantiles.append(np.interp(_LEVELS, below, share[order]))
-    covariance, n = (
-        (shares - estimate).T * weights @ (shares - estimate),
-        float(sample.weights.sum()),
+    gaps = shares - estimate
+    return Posterior(estimate, gaps.T * weights @ gaps, np.array(quantiles))
+
+
+def gather(
+    posteriors: list[Posterior], sample: Sample, precision: Precision, prior: Array
+) -> Shares:
+    """Put the posteriors of the subgroups together."""
+    estimate, covariance, quantiles = map(np.array, zip(*posteriors, strict=True))
+    return Shares(
+        estimate, covariance, sample.n, partial(_credible_limits, quantiles), precision, prior
     )
-    intervals = partial(_credible_intervals, np.array(quantiles))
-    return PrevalenceResult(classes, estimate, covariance, method, n, intervals, prior)
 
 
-def evidence(sample: Sample) -> tuple[Array, Array]:
-    """Return the tallied answers, counted down to their effective number."""
-    likelihood, weights = sample.tallied()
-    if sample.is_simple:
-        return likelihood, weights
-    shares = ml_shares(sample)
-    implied = ml_covariance(sample.mix, shares)
-    effects = sample.design_effects(ml_influence(sample, shares, implied), implied)
-    return likelihood, weights / (effects.mean() * df_effect(sample.df, 0.95))
+def evidence(sample: Sample) -> tuple[list[Evidence], Precision]:
+    """Return each subgroup's tallied answers, counted down to their effective number."""
+    precision = maximum_likelihood(sample).precision
+    effects = precision.effects.mean(axis=1) * df_effect(precision.effective_df, 0.95)
+    tallies = map(sample.tally, range(sample.count))
+    pairs = zip(tallies, effects.clip(1e-6), strict=True)
+    return [(likelihood, weights / effect) for (likelihood, weights), effect in pairs], precision
 
 
 def draw(posterior: LogRatioPosterior, n_points: int) -> Draws:
@@ -102,20 +121,24 @@ def _standard_points(size: int, n_points: int) -> tuple[Array, Array]:
     return points, stats.t.logpdf(points, _DEGREES).sum(axis=1)
 
 
-def _credible_intervals(quantiles: Array, confidence_level: float) -> Array:
-    tails = [(1 - confidence_level) / 2, (1 + confidence_level) / 2]
-    return np.array([np.interp(tails, _LEVELS, row) for row in quantiles])
+def _credible_limits(quantiles: Array, groups: Array, k: int, levels: Array) -> Array:
+    tails = 0.5 + np.outer(levels, [-0.5, 0.5])
+    return np.array(
+        [np.interp(own, _LEVELS, row) for own, row in zip(tails, quantiles[groups, k], strict=True)]
+    )
 
 
-def warn_of_pull(result: PrevalenceResult, sample: Sample) -> None:
+def warn_of_pull(estimate: Array, sample: Sample, classes: Array) -> None:
     """Warn where the default prior, which grows with the classes, outweighs a share's answers."""
-    plain = moments(sample, result.classes)
-    is_clear = np.minimum(plain.estimate, 1 - plain.estimate) > 3 * plain.standard_errors
-    pulled = is_clear & (np.abs(result.estimate - plain.estimate) > 0.6 * plain.standard_errors)
-    if len(sample.mix) == 1 and sample.rows.answers_are_labels and pulled.any():
+    plain = moments(sample)
+    shares, errors = plain.estimate[0], plain.errors[0]
+    pulled = (np.minimum(shares, 1 - shares) > 3 * errors) & (
+        np.abs(estimate - shares) > 0.6 * errors
+    )
+    if len(sample.mix.codes) == 1 and sample.arms.n_answers == len(classes) and pulled.any():
         warn(
             f"The default prior, one count for each of {len(pulled)} classes, pulls the share of "
-            f"{listing(result.classes[pulled])} well away from what the answers say. Pass the "
+            f"{listing(classes[pulled])} well away from what the answers say. Pass the "
             'prior that you mean, or use method="ml".',
             ApproximationWarning,
         )

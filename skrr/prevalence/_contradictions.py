@@ -1,6 +1,5 @@
 """Answers that no shares could have produced under their design."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,61 +8,81 @@ from scipy import special
 from skrr._checks import listing
 from skrr._typing import Array
 from skrr._warnings import DesignWarning, warn
-from skrr.prevalence._sample import Sample, moment_covariance
+from skrr.prevalence._mix import variances
+from skrr.prevalence._precision import effective_units, spread
+from skrr.prevalence._sample import Sample
 
 _LEVEL, _MOST_NAMED = 0.01, 5
+REMEDY = (
+    "Check the design's probabilities and which label means yes; or respondents ignored the "
+    "instructions."
+)
 
 
 def warn_of_contradictions(
-    sample: Sample, strata: dict[Any, Sample], classes: Array, *, bounded: bool
+    sample: Sample, names: list[str], classes: Array, *, bounded: bool
 ) -> None:
-    """Check each arm, each stratum and the whole. The checks of the parts share a level of 1%."""
-    parts: dict[str, Sample] = {}
-    for label, stratum in strata.items():
-        name = f"the stratum {listing([label])}"
-        parts |= {name: stratum} | dict(_arms(stratum, f" of {name}"))
-    parts |= dict(_arms(sample, ""))
-    level = _LEVEL / len(classes)
+    """Check each subgroup, each arm and the whole. The checks of the parts share a level of 1%.
+
+    `names` has those of the subgroups, if any were asked for.
+    """
+    indicators, whole = sample.indicators(bounded=bounded), sample.regrouped(None)
+    parts: list[tuple[Sample, Array, Any]] = []
+    if names:
+        parts += [(sample, np.ones(sample.count, bool), names.__getitem__)]
+        parts += _arms(sample, [f" of {name}" for name in names])
+    parts += _arms(whole, [""])
+    level, count = _LEVEL / len(classes), sum(is_checked.sum() for _, is_checked, _ in parts)
     found = [
-        f"in {name} they put {claim}"
-        for name, part in parts.items()
-        if (claim := _contradiction(part, classes, level / len(parts), bounded))
+        f"in {name(group)} they put {claim}"
+        for part, is_checked, name in parts
+        for group, claim in _contradictions(
+            part, indicators, classes, level / max(count, 1)
+        ).items()
+        if is_checked[group]
     ]
-    if not found and (claim := _contradiction(sample, classes, level, bounded)):
-        found = [f"they put {claim}"]
+    if not found:
+        found = [
+            f"they put {c}" for c in _contradictions(whole, indicators, classes, level).values()
+        ]
     if found:
         more = f"; and likewise in {len(found) - _MOST_NAMED:,} more" * (len(found) > _MOST_NAMED)
         warn(
             f"The answers contradict the design: {'; '.join(found[:_MOST_NAMED])}{more}. That is "
-            "further below zero than chance explains. Check the design's probabilities and which "
-            "label means yes; or respondents ignored the instructions.",
+            f"further below zero than chance explains. {REMEDY}",
             DesignWarning,
         )
 
 
-def _arms(sample: Sample, suffix: str) -> Iterator[tuple[str, Sample]]:
-    """Yield the rows of each design, if there are several, and enough rows to show anything."""
-    counts = np.bincount(sample.arms, np.maximum(sample.weights, 1) if sample.is_simple else None)
-    for arm in np.flatnonzero(counts >= 5) if np.count_nonzero(counts) > 1 else ():
-        rows = np.flatnonzero(sample.arms == arm)
-        yield f"the arm {sample.designs[arm]}{suffix}", sample.take(rows).in_use()
+def _arms(sample: Sample, suffixes: list[str]) -> list[tuple[Sample, Array, Any]]:
+    """Split the subgroups by arm. Check those with a second arm, and enough rows to show much."""
+    mix = sample.mix
+    counts = np.bincount(sample.pairs, None if sample.structure else np.maximum(sample.weights, 1))
+    is_checked = (counts >= 5) & (mix.sizes[mix.groups] > 1)
+
+    def name(pair: int) -> str:
+        return f"the arm {sample.arms.designs[mix.codes[pair]]}{suffixes[mix.groups[pair]]}"
+
+    return [(sample.regrouped(sample.pairs), is_checked, name)] if is_checked.any() else []
 
 
-def _contradiction(sample: Sample, classes: Array, level: float, bounded: bool) -> str:
-    """Name a share whose unbiased estimate lies further below zero than chance explains."""
-    influence = sample.rows.indicators(sample.answers, bounded=bounded) / sample.weights.sum()
-    estimate = influence @ sample.weights
+def _contradictions(
+    sample: Sample, indicators: Array, classes: Array, level: float
+) -> dict[int, str]:
+    """Name the shares whose unbiased estimates lie further below zero than chance explains."""
+    estimate = sample.mean(indicators)
     if (estimate > -1e-9).all():
-        return ""
-    variances = np.diag(sample.spread(influence))
-    if sample.rows.n_answers is not None:  # in a small sample the answers may not vary at all
-        implied = moment_covariance(
-            sample.mix, np.maximum(estimate, 0) / np.maximum(estimate, 0).sum()
-        )
-        assert implied is not None
-        variances = np.maximum(variances, np.diag(implied) * sample.weighting_effect)
-    limit = special.stdtrit(min(sample.df, 1e9), level) * np.sqrt(variances) - 1e-9
-    k = np.argmin(estimate - limit)
-    return f"the share of {listing([classes[k]])} at {estimate[k]:.3f}" * bool(
-        estimate[k] < limit[k]
-    )
+        return {}
+    influence = (indicators - estimate.T[:, sample.groups]) / sample.n[sample.groups]
+    noise = variances(spread(sample, influence))
+    if sample.arms.n_answers is not None:  # in a small sample the answers may not vary at all
+        nearest = np.maximum(estimate, 0) / np.maximum(estimate, 0).sum(axis=1, keepdims=True)
+        implied = variances(sample.mix.moment_covariance(nearest))
+        noise = np.maximum(noise, implied * sample.weighting_effect[:, None])
+    df = np.clip(effective_units(sample) - 1, 1, 1e9)
+    gaps = estimate - special.stdtrit(df, level)[:, None] * np.sqrt(noise) + 1e-9
+    return {
+        group: f"the share of {listing([classes[k]])} at {estimate[group, k]:.3f}"
+        for group, k in enumerate(gaps.argmin(axis=1).tolist())
+        if gaps[group, k] < 0
+    }

@@ -11,53 +11,46 @@ other strata give a stratum a prior that is widened by their doubt about m. The 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
 from skrr._likelihoods.shares import LogRatioPosterior, RootShares
 from skrr._typing import Array
-from skrr.prevalence._bayes import Draws, bayes, draw, evidence, summarize
-from skrr.prevalence._result import PrevalenceResult
-from skrr.prevalence._sample import Sample, ml_covariance
+from skrr.prevalence._bayes import Draws, Evidence, draw, evidence, gather, posterior, summarize
+from skrr.prevalence._sample import Sample
+from skrr.prevalence._shares import Shares
 
 # The quantiles of t that stand for its posterior, with the share that each stands for.
 _QUANTILES, _SHARES = [0.1, 0.35, 0.65, 0.87, 0.97], [0.2, 0.3, 0.3, 0.14, 0.06]
 
 
-def empirical_bayes(strata: dict[Any, Sample], pooled: PrevalenceResult) -> PrevalenceResult:
-    """Return the pooled result with the estimated prior, and the result of each stratum."""
-    if len(strata) < 2:
+def empirical_bayes(sample: Sample, pooled: Shares) -> Shares:
+    """Return the posterior of each subgroup, and the estimated prior."""
+    if sample.count < 2:
         raise ValueError(
-            'method="empirical-bayes" learns its prior across strata, and needs at least two; '
-            f'got {len(strata)}. Pass strata, or use method="bayes".'
+            'method="empirical-bayes" learns its prior across subgroups, and needs at least two. '
+            'Pass by, or use method="bayes".'
         )
-    samples, size, method = list(strata.values()), len(pooled.estimate), "empirical-bayes"
-    data = [evidence(sample) for sample in samples]
-    mean = (pooled.n * pooled.estimate + 0.5) / (pooled.n + size / 2)
-    prior, results = _estimate_prior(data, mean, pooled), {}
-    for (label, sample), own, priors in zip(
-        strata.items(), data, _plausible_priors(samples, data, mean), strict=True
-    ):
+    (data, precision), size = evidence(sample), sample.arms.n_classes
+    mean = (pooled.n * pooled.estimate[0] + 0.5) / (pooled.n + size / 2)
+    prior, posteriors = _estimate_prior(data, mean, pooled), []
+    for own, priors in zip(data, _plausible_priors(sample, data, mean), strict=True):
         parts = [draw(LogRatioPosterior(*own, counts), 2 ** min(7 + size, 13)) for counts in priors]
         logs = [
             part.log_weights + np.log(share) for part, share in zip(parts, _SHARES, strict=True)
         ]
         mixed = Draws(np.vstack([part.logs for part in parts]), np.concatenate(logs))
-        centre = bayes(sample, pooled.classes, prior).estimate
-        results[label] = summarize(mixed, sample, pooled.classes, prior, method, centre)
-    return replace(pooled, method=method, prior=prior, strata=results)
+        posteriors.append(summarize(mixed, posterior(own, prior).estimate))
+    return gather(posteriors, sample, precision, prior)
 
 
-def _plausible_priors(
-    samples: Sequence[Sample], data: Sequence[tuple[Array, Array]], mean: Array
-) -> Array:
+def _plausible_priors(sample: Sample, data: Sequence[Evidence], mean: Array) -> Array:
     """Return prior counts for each stratum and quantile of t, shape (strata, quantiles, K)."""
     gaps, noises = [], []
-    for sample, (likelihood, weights) in zip(samples, data, strict=True):
-        noise = ml_covariance(sample.mix, mean) * sample.weights.sum() / weights.sum()
+    totals = sample.mix.ml_covariance(np.tile(mean, (sample.count, 1))) * sample.n[:, None, None]
+    for total, (likelihood, weights) in zip(totals, data, strict=True):
+        noise = total / weights.sum()
         gaps.append((noise @ RootShares(likelihood, weights).in_shares(mean).score)[1:])
         noises.append(noise[1:, 1:])
     y, unit = np.array(gaps)[:, :, None], (np.diag(mean) - np.outer(mean, mean))[1:, 1:]
@@ -88,15 +81,13 @@ def _plausible_priors(
     return np.stack(priors, axis=1)
 
 
-def _estimate_prior(
-    data: Sequence[tuple[Array, Array]], mean: Array, pooled: PrevalenceResult
-) -> Array:
+def _estimate_prior(data: Sequence[Evidence], mean: Array, pooled: Shares) -> Array:
     """Return the Dirichlet prior under which the strata's answers are most likely.
 
     Its concentration is limited to the effective size of the whole sample.
     """
     size = len(mean)
-    most = min(float(mean @ (1 - mean) / max(np.trace(pooled.covariance), 1e-300)), pooled.n)
+    most = min(float(mean @ (1 - mean) / max(np.trace(pooled.covariance[0]), 1e-300)), pooled.n[0])
     prior = mean * min(2 * size, most)
     for _ in range(30):
         draws = [draw(LogRatioPosterior(*own, prior), 2 ** min(7 + size, 12)) for own in data]

@@ -6,27 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from skrr._checks import check_choice, listing
-from skrr._inputs.labels import read_categories, read_target
-from skrr._inputs.row_designs import distinct_designs, listed_designs
-from skrr._inputs.vectors import (
-    fractional_frequencies,
-    read_clusters,
-    read_levels,
-    read_weights,
-    scale_weights,
-)
+from skrr._checks import check_choice, n_rows
+from skrr._inputs.sampling import Sampling
+from skrr._inputs.vectors import fractional_frequencies
+from skrr._likelihoods.composite import DEPARTURES
 from skrr._numerics.covariance import FEW_CLUSTERS
 from skrr._typing import Array, Data
-from skrr._warnings import ApproximationWarning, warn
+from skrr._warnings import ApproximationWarning, IdentificationWarning, warn
 from skrr.designs import Design
+from skrr.designs._anchor import ALONE
+from skrr.prevalence._agreement import surplus, tests_of_fit
 from skrr.prevalence._bayes import bayes, warn_of_pull
 from skrr.prevalence._contradictions import warn_of_contradictions
+from skrr.prevalence._departures import with_departures
 from skrr.prevalence._empirical_bayes import empirical_bayes
-from skrr.prevalence._frequentist import maximum_likelihood, moments
+from skrr.prevalence._frequentist import maximum_likelihood, ml_shares, moments
+from skrr.prevalence._precision import count_units, lacks_variance
 from skrr.prevalence._pseudo_bayes import pseudo_bayes, read_prior
-from skrr.prevalence._result import PrevalenceResult
+from skrr.prevalence._reading import Reading, read_survey
+from skrr.prevalence._result import PrevalenceResult, results
 from skrr.prevalence._sample import Sample
+from skrr.prevalence._shares import Shares
+
+_WHOLE = ["the sample"]
 
 
 def estimate_prevalence(
@@ -41,20 +43,26 @@ def estimate_prevalence(
     clusters: Data = None,
     strata: Data = None,
     prior: Data = None,
+    data: Data = None,
+    by: Data = None,
+    sampling: Sampling | None = None,
+    missing: str = "raise",
+    departure: str | None = None,
 ) -> PrevalenceResult:
     """Estimate the share of each class of the truth.
 
     Parameters
     ----------
-    answers : array-like of shape (n,)
+    answers : array-like of shape (n,) or str
         The answers.
-    design : Design, or a sequence of n designs
-        How they were randomized. None means not at all.
+    design : Design, DesignEncoder, or a design for each answer
+        How they were randomized. None means not at all. Designs by row are a sequence of n designs,
+        a :class:`~skrr.preprocessing.DesignEncoder` of columns in `data`, or that encoder's output.
     method : {"ml", "moments", "bayes", "empirical-bayes", "pseudo-bayes"}, default="ml"
         ``"ml"`` maximises the likelihood within [0, 1]. ``"moments"`` is unbiased and can leave
         [0, 1]. ``"bayes"`` is the posterior under a Dirichlet prior, and ``"empirical-bayes"``
-        estimates that prior across `strata`. ``"pseudo-bayes"`` is Chen and Singh's estimator for
-        a three-group Franklin design, which depends on the device's units.
+        estimates that prior across subgroups. ``"pseudo-bayes"`` is Chen and Singh's estimator
+        for a three-group Franklin design, which depends on the device's units.
     pos_label : label, optional
         Of two answers, the one that means yes.
     categories : sequence, optional
@@ -66,14 +74,29 @@ def estimate_prevalence(
     clusters : array-like of shape (n,), optional
         Labels of clusters, which make the errors cluster-robust.
     strata : array-like of shape (n,), optional
-        Labels of subgroups. The result's ``strata`` and ``table`` then have an estimate for each.
+        The older name of `by`. The strata of a stratified sample go in `sampling`.
     prior : float or array-like of shape (K,), optional
         Prior counts, for ``"bayes"`` and ``"pseudo-bayes"``. By default 1 for each class.
+    data : DataFrame, optional
+        A pandas, polars or pyarrow table. The arguments with a value for each row may then name
+        its columns.
+    by : array-like of shape (n,), str or a list of these, optional
+        Labels of subgroups. Each combination that occurs gets an estimate.
+    sampling : Sampling, optional
+        How the sample was drawn, in place of `sample_weight` and `clusters`. Every subgroup keeps
+        the structure of the whole sample.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out the rows that lack a value in use, and counts them in ``n_dropped``.
+    departure : str, optional
+        How some respondents depart from the instructions, as in
+        :class:`~skrr.RRCompositeRegression`: ``"self-protective"`` (cheater detection),
+        ``"carriers-deny"`` (the stochastic lie detector), ``"random-answer"``,
+        ``"unrelated-question"`` or ``"free"``. It needs two or more arms, and ``method="ml"``.
 
     Returns
     -------
     PrevalenceResult
-        Its estimate pools all strata, by maximum likelihood under ``"empirical-bayes"``.
+        Its estimate pools all subgroups, by maximum likelihood under ``"empirical-bayes"``.
 
     Examples
     --------
@@ -86,59 +109,110 @@ def estimate_prevalence(
     check_choice("method", method, ("ml", "moments", "bayes", "empirical-bayes", "pseudo-bayes"))
     if prior is not None and method not in ("bayes", "pseudo-bayes"):
         raise ValueError(f'prior applies to "bayes" and "pseudo-bayes"; got method={method!r}.')
-    y = read_target(answers, None, "answers")
-    designs, arms = distinct_designs(design, len(y))
-    classes = read_categories(answers, y, designs, pos_label, categories, "answers")
-    codes = listed_designs(designs, arms, len(classes)).encode(y, classes, "answers")
-    weights = scale_weights(read_weights(sample_weight, len(y)), weight_type)
-    ids = read_clusters(clusters, weights)
-    whole = Sample(designs, len(classes), arms, codes, weights, ids, weight_type == "sampling")
-    sample = whole.take(np.flatnonzero(weights))
-    parts = {} if strata is None else _split(whole, strata)
-    _warn_of_few_clusters([sample, *parts.values()])
-    if sample.is_simple and (message := fractional_frequencies(sample.weights)):
-        warn(message, ApproximationWarning)
-    warn_of_contradictions(
-        sample, parts, classes, bounded=method not in ("moments", "pseudo-bayes")
+    check_choice("departure", departure, (None, *DEPARTURES))
+    if departure is not None and method != "ml":
+        raise ValueError(f'departure needs method="ml"; got method={method!r}.')
+    reading = read_survey(
+        answers,
+        design,
+        data,
+        (by, strata),
+        (pos_label, categories),
+        sample_weight=sample_weight,
+        weight_type=weight_type,
+        clusters=clusters,
+        sampling=sampling,
+        missing=missing,
+        departure=departure,
     )
+    _check_sample(reading.sample, reading.names or _WHOLE)
+    if departure is None:
+        whole, parts = _as_instructed(reading, method, prior)
+    else:
+        parts = with_departures(reading.sample, departure, reading.names or _WHOLE, warns=True)
+        pooled = reading.sample.regrouped(None)
+        whole = with_departures(pooled, departure, _WHOLE, warns=False) if reading.names else parts
+    result = replace(results(whole, reading.classes, method)[0], n_dropped=reading.n_dropped)
+    if reading.labels is None:
+        return result
+    each = dict(zip(reading.labels.tolist(), results(parts, reading.classes, method), strict=True))
+    dependence = "an estimated prior" * (method == "empirical-bayes")
+    return replace(result, strata=each, dependence=dependence, _subgroups=(reading.labels, parts))
 
+
+def _as_instructed(reading: Reading, method: str, prior: Data) -> tuple[Shares, Shares]:
+    """Estimate the whole sample and its subgroups, if everyone followed the design."""
+    sample, classes = _without_anchors(reading.sample), reading.classes
+    warn_of_contradictions(
+        sample, reading.names, classes, bounded=method not in ("moments", "pseudo-bayes")
+    )
     estimator: Any = moments if method == "moments" else maximum_likelihood
     if method in ("bayes", "pseudo-bayes"):
         counts = read_prior(1 if prior is None else prior, len(classes), zero=method != "bayes")
         estimator = partial(bayes if method == "bayes" else pseudo_bayes, prior=counts)
-    result = estimator(sample, classes)
-    if method == "empirical-bayes":
-        return replace(empirical_bayes(parts, result), dependence="an estimated prior")
+    pooled = sample.regrouped(None) if reading.names else sample
+    whole = estimator(pooled)
     if method == "bayes" and prior is None and len(classes) > 2:
-        warn_of_pull(result, sample)
-    ids_by_part = [np.unique(p.clusters) for p in parts.values() if p.clusters is not None]
-    overlaps = ids is not None and sum(map(len, ids_by_part)) > len(np.unique(ids[weights > 0]))
-    results = {label: estimator(part, classes) for label, part in parts.items()}
-    return replace(result, strata=results, dependence="clusters" * overlaps)
+        warn_of_pull(whole.estimate[0], pooled, classes)
+    whole = _tested(whole, pooled, reading.sample, method)
+    if method == "empirical-bayes":
+        parts = empirical_bayes(sample, whole)
+        return whole._replace(prior=parts.prior), _tested(parts, sample, reading.sample, method)
+    return whole, _tested(
+        estimator(sample), sample, reading.sample, method
+    ) if reading.names else whole
 
 
-def _warn_of_few_clusters(samples: list[Sample]) -> None:
-    counts = [len(np.unique(sample.clusters)) for sample in samples if sample.clusters is not None]
-    if counts and min(counts) <= FEW_CLUSTERS:
-        warn(
-            f"An estimate rests on {min(counts)} clusters, too few for a robust error: its "
-            "interval is too short. Pool strata, or use more clusters.",
-            ApproximationWarning,
-        )
+def _tested(shares: Shares, sample: Sample, given: Sample, method: str) -> Shares:
+    """Add the tests of fit, which include the anchors that the given sample has."""
+    if not given.arms.is_anchor.any():
+        given = sample
+    elif sample.count == 1:
+        given = given.regrouped(None)
+    if not (surplus(given, sample.arms.n_classes - 1) > 0).any():
+        return shares
+    estimate, tables = shares.estimate if method == "ml" else ml_shares(sample), given.mix.tables
+    chances, slopes = given.mix.chances(estimate), tables[:, 1:] - tables[:, :1]
+    return shares._replace(tests=tests_of_fit(given, chances, slopes, (estimate == 0).sum(axis=1)))
 
 
-def _split(sample: Sample, strata: Data) -> dict[Any, Sample]:
-    """Return the rows with weight of each stratum."""
-    codes, labels = read_levels("strata", strata, len(sample.weights))
-    order = np.argsort(codes, kind="stable")
-    members: list[Array] = np.split(order, np.cumsum(np.bincount(codes))[:-1])
-    parts = {}
-    for label, rows in zip(labels.tolist(), members, strict=True):
-        rows = rows[sample.weights[rows] > 0]
-        if len(rows) == 0 or (sample.clusters is not None and np.ptp(sample.clusters[rows]) == 0):
-            lacks = "any row with weight" if len(rows) == 0 else "a second cluster"
-            raise ValueError(
-                f"The stratum {listing([label])} lacks {lacks}. Merge it with another."
+def _without_anchors(sample: Sample) -> Sample:
+    is_anchor: Array = sample.arms.is_anchor[sample.codes]
+    if not is_anchor.any():
+        return sample
+    warn(
+        f"The anchor's {n_rows(is_anchor.sum())} enter goodness_of_fit alone. To correct the "
+        'prevalence by them, pass departure="random-answer" or another departure.',
+        IdentificationWarning,
+    )
+    return sample.take(np.flatnonzero(~is_anchor))
+
+
+def _check_sample(sample: Sample, names: list[str]) -> None:
+    """Refuse, or warn of, subgroups with too little in them."""
+    if not (asked := sample.total(~sample.arms.is_anchor[sample.codes] * 1.0)).all():
+        raise ValueError(f"There is only an anchor in {names[asked.argmin()]}. {ALONE}")
+    if sample.structure is None:
+        if message := fractional_frequencies(sample.weights):
+            warn(message, ApproximationWarning)
+    elif sample.is_declared:
+        if (lonely := np.flatnonzero(lacks_variance(sample))).size:
+            more = f" and {len(lonely) - 1:,} more" * (len(lonely) > 1)
+            warn(
+                f"There is only one {'cluster' if sample.structure.is_clustered else 'row'} in "
+                f"{names[lonely[0]]}{more}, so it has no standard error, and its interval is "
+                "rough. Merge it with another.",
+                ApproximationWarning,
             )
-        parts[label] = sample.take(rows)
-    return parts
+    elif sample.structure.is_clustered:
+        counts = count_units(sample)
+        if counts.min() == 1:
+            raise ValueError(
+                f"T{names[counts.argmin()][1:]} lacks a second cluster. Merge it with another."
+            )
+        if counts.min() <= FEW_CLUSTERS:
+            warn(
+                f"An estimate rests on {counts.min()} clusters, too few for a robust error: its "
+                "interval is too short. Pool subgroups, or use more clusters.",
+                ApproximationWarning,
+            )

@@ -1,92 +1,105 @@
 """The method of moments and maximum likelihood."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
 import numpy as np
 
 from skrr._likelihoods.shares import RootShares
 from skrr._numerics.coordinates import Coordinates
+from skrr._numerics.groups import group_products, group_sums
 from skrr._numerics.newton import climb
+from skrr._numerics.roots import find_roots
 from skrr._typing import Array
-from skrr.prevalence._intervals import share_intervals
-from skrr.prevalence._result import PrevalenceResult
-from skrr.prevalence._sample import Mix, Sample, ml_covariance, moment_covariance, simplex_inverse
+from skrr.prevalence._intervals import ShareLimits
+from skrr.prevalence._mix import simplex_inverse, variances
+from skrr.prevalence._precision import assess, device_noise, is_finite
+from skrr.prevalence._sample import Sample
+from skrr.prevalence._shares import Shares
 
 
-def moments(sample: Sample, classes: Array) -> PrevalenceResult:
+def moments(sample: Sample) -> Shares:
     """Average the unbiased indicators of the classes. The result can leave [0, 1]."""
-    influence = sample.rows.indicators(sample.answers) / sample.weights.sum()
-    estimate = influence @ sample.weights
-    implied = moment_covariance(sample.mix, estimate)
-    covariance_at: Any = moment_covariance
-    if implied is None or np.linalg.eigvalsh(implied)[0] < -1e-9 * np.abs(implied).max():
-        # The device's moments are unknown or impossible: the answers' own spread must serve.
-        implied, covariance_at = sample.spread(influence), _no_covariance
-    return _result(
-        "moments", sample, classes, estimate, estimate, influence, implied, covariance_at
+    indicators, groups = sample.indicators(), sample.groups
+    estimate = sample.mean(indicators)
+    influence = (indicators - estimate.T[:, groups]) / sample.n[groups]
+    implied = sample.mix.moment_covariance(estimate)
+    lowest = np.linalg.eigvalsh(np.nan_to_num(implied))[:, 0]
+    is_known = lowest >= -1e-9 * np.abs(implied).max(axis=(1, 2))
+    if not is_known.all():  # a device's moments are unknown or impossible: the answers must serve
+        independent = group_products(groups, influence, sample.weights, sample.count)
+        implied = np.where(is_known[:, None, None], implied, independent)
+    noise = None
+    if sample.structure is not None and is_finite(sample):  # E[t t'] less the truth's own square
+        factors = sample.structure.row_fractions * (sample.weights / sample.n[groups]) ** 2
+        noise = group_products(groups, indicators, factors, sample.count)
+        noise -= sample.total(indicators * factors)[:, None] * np.eye(len(indicators))
+    precision = assess(sample, estimate, influence, implied, noise)
+    limits = ShareLimits(
+        estimate, estimate, sample.mix, variances(implied), precision, "moments", is_known
     )
+    return Shares(estimate, precision.covariance, sample.n, limits, precision)
 
 
-def maximum_likelihood(sample: Sample, classes: Array) -> PrevalenceResult:
+def maximum_likelihood(sample: Sample) -> Shares:
     """Maximise the likelihood over the simplex."""
-    estimate = ml_shares(sample)
-    _, score, information = RootShares(*sample.tallied()).in_shares(estimate)
-    if sample.rows.n_answers is None and estimate.all():
-        implied = simplex_inverse(information)
-    else:
-        implied = ml_covariance(sample.mix, estimate)
+    estimate, mix = ml_shares(sample), sample.mix
+    likelihood, weights, groups = sample.tallied
+    ratios, is_inside = _ratios(likelihood, estimate, groups), estimate.min(axis=1) > 0
+    implied = mix.ml_covariance(estimate)
+    if sample.arms.n_answers is None:
+        observed = simplex_inverse(group_products(groups, ratios, weights, sample.count))
+        implied = np.where(is_inside[:, None, None], observed, implied)
     # Shares that are held at zero bias the others. One scoring step, free of that bound, does not.
-    centre = estimate if estimate.all() else estimate + implied @ (score - sample.weights.sum())
-    influence = np.zeros(0) if sample.is_simple else ml_influence(sample, estimate, implied)
-    return _result("ml", sample, classes, estimate, centre, influence, implied, ml_covariance)
-
-
-def ml_influence(sample: Sample, shares: Array, covariance: Array) -> Array:
-    """Return each row's influence on the maximum-likelihood shares, shape (K, n)."""
-    likelihood = sample.rows.likelihood(sample.answers)
-    return covariance @ (likelihood / (shares @ likelihood))
+    scores = group_sums(groups, (ratios - 1) * weights, sample.count).T * ~is_inside[:, None]
+    centre = estimate + np.einsum("gjk,gk->gj", implied, scores)
+    influence, noise = np.zeros(0), None
+    if sample.structure is not None:
+        by_row = _ratios(sample.likelihood, estimate, sample.groups)
+        influence = np.array(
+            [(column[sample.groups] * by_row.T).sum(axis=1) for column in implied.swapaxes(0, 1)]
+        )
+    if is_finite(sample):
+        by_answer = implied[mix.groups] @ (
+            mix.tables / np.maximum(mix.chances(estimate), 1e-13)[:, None]
+        )
+        noise = device_noise(sample, mix.tables, by_answer, sample.indicators(bounded=True))
+    precision = assess(sample, estimate, influence, implied, noise)
+    limits = ShareLimits(
+        estimate, centre, mix, variances(implied), precision, "ml", np.ones(sample.count, bool)
+    )
+    return Shares(estimate, precision.covariance, sample.n, limits, precision)
 
 
 def ml_shares(sample: Sample) -> Array:
-    """Return the maximum-likelihood shares."""
-    size, objective = sample.n_classes, RootShares(*sample.tallied())
-    if len(sample.mix) == 1 and sample.rows.answers_are_labels:
-        frequencies = np.bincount(sample.answers, sample.weights, size) / objective.total
-        shares = np.linalg.solve(sample.mix[0][0]._table().T, frequencies)
-        if shares.min() > -1e-12:  # then they reproduce the answers exactly
-            return np.maximum(shares, 0) / np.maximum(shares, 0).sum()
-    roots = climb(objective, Coordinates.whiten(np.eye(size)), np.full(size, size**-0.5)).params
-    shares = np.where(roots**2 < 1e-12, 0, roots**2)
-    return shares / shares.sum()
+    """Return the maximum-likelihood shares, shape (subgroups, K)."""
+    size, mix = sample.arms.n_classes, sample.mix
+    shares = np.full((sample.count, size), np.nan)
+    if sample.arms.n_answers == size:  # under one design, shares may reproduce the answers exactly
+        firsts = mix.starts[mix.sizes == 1]
+        frequencies = sample.counts[firsts] / mix.weights[firsts, None]
+        solved = np.linalg.solve(mix.tables[firsts].swapaxes(1, 2), frequencies[:, :, None])
+        shares[mix.sizes == 1] = solved[:, :, 0]
+    is_left = ~(shares.min(axis=1) > -1e-12)
+    if size == 2 and is_left.any():
+        shares[is_left] = _of_two_classes(sample)[is_left]
+    for group in np.flatnonzero(is_left).tolist() if size > 2 else ():
+        objective, start = RootShares(*sample.tally(group)), np.full(size, size**-0.5)
+        roots = climb(objective, Coordinates.whiten(np.eye(size)), start).params
+        shares[group] = np.where(roots**2 < 1e-12, 0, roots**2)
+    shares = np.maximum(shares, 0)
+    return shares / shares.sum(axis=1, keepdims=True)
 
 
-def _no_covariance(mix: Mix, shares: Array) -> None:
-    return None
+def _of_two_classes(sample: Sample) -> Array:
+    """Find where the score, which falls, is zero."""
+    likelihood, weights, groups = sample.tallied
+    no, yes = likelihood / likelihood.max(axis=0)
+
+    def score(shares: Array) -> Array:
+        chances = np.maximum(no + (yes - no) * shares[groups], 1e-100)
+        return np.bincount(groups, weights * (yes - no) / chances)
+
+    found = find_roots(score, np.zeros(sample.count), np.ones(sample.count), 1e-13)
+    return np.column_stack([1 - found, found])
 
 
-def _result(
-    method: str,
-    sample: Sample,
-    classes: Array,
-    estimate: Array,
-    centre: Array,
-    influence: Array,
-    implied: Array,
-    covariance_at: Callable[[Mix, Array], Array | None],
-) -> PrevalenceResult:
-    covariance = implied if sample.is_simple else sample.spread(influence)
-    effects = sample.design_effects(influence, implied)
-    intervals = partial(
-        share_intervals,
-        estimate,
-        centre,
-        sample.mix,
-        covariance_at,
-        np.diag(implied),
-        effects,
-        sample.df,
-    )
-    n = float(sample.weights.sum())
-    return PrevalenceResult(classes, estimate, covariance, method, n, intervals)
+def _ratios(likelihood: Array, shares: Array, groups: Array) -> Array:
+    return likelihood / (shares.T[:, groups] * likelihood).sum(axis=0)

@@ -6,78 +6,86 @@ is that at the share under test. Both start from an unbiased estimate moved into
 neither can shrink to a point. Weights and clusters reduce the sample size, as Korn and Graubard do.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import special
 
-from skrr._results import normal_quantile
+from skrr._numerics.roots import find_roots
 from skrr._typing import Array
-from skrr.prevalence._sample import Mix
+from skrr.prevalence._mix import Mix
+from skrr.prevalence._precision import Precision
 
 
-def share_intervals(
-    estimate: Array,
-    centre: Array,
-    mix: Mix,
-    covariance_at: Callable[[Mix, Array], Array | None],
-    variances: Array,
-    design_effects: Array,
-    df: float,
-    confidence_level: float,
-) -> Array:
-    """Return limits of shape (K, 2). `variances` serves where the designs imply none."""
-    centre, z = np.clip(centre, 0, 1), normal_quantile(confidence_level)
-    design_effects = design_effects * df_effect(df, confidence_level)
-    limits = np.empty((len(centre), 2))
-    for k, share in enumerate(centre):
-        line = _answer_line(mix, k)
-        if line is not None:
-            limits[k] = _binomial(share, *line, mix[0][1] / design_effects[k], confidence_level)
-            continue
+@dataclass(frozen=True)
+class ShareLimits:
+    """The intervals of all subgroups. Where `is_known` is False, `variances` serves throughout."""
 
-        def variance(tested: float, k: int = k) -> float:
-            others = np.where(np.arange(len(centre)) == k, 0, centre + 1e-9)
-            shares = others * (1 - tested) / others.sum()
-            shares[k] = tested
-            covariance = covariance_at(mix, shares)
-            return design_effects[k] * (variances[k] if covariance is None else covariance[k, k])
+    estimate: Array
+    centre: Array
+    mix: Mix
+    variances: Array
+    precision: Precision
+    method: str
+    is_known: Array
 
-        limits[k] = [_score_limit(share, end, z, variance) for end in (0.0, 1.0)]
-    return np.column_stack([np.minimum(limits[:, 0], estimate), np.maximum(limits[:, 1], estimate)])
+    def __call__(self, groups: Array, k: int, levels: Array) -> Array:
+        shares, mix = self.centre[groups, k].clip(0, 1), self.mix.select(groups)
+        effects = self.precision.effects[groups, k] * df_effect(
+            self.precision.effective_df[groups], levels
+        )
+        limits = np.empty((len(groups), 2))
+        is_line, c, d = _answer_lines(mix, k)
+        line = shares, c, d, mix.weights[mix.starts] / effects, levels
+        limits[is_line] = _binomial(*(part[is_line] for part in line))
+        if not is_line.all():
+            reach = special.ndtri((1 + levels) / 2) * np.sqrt(effects)
+            limits[~is_line] = self._score_limits(groups[~is_line], k, reach[~is_line])
+        own = self.estimate[groups, k]
+        return np.column_stack([np.minimum(limits[:, 0], own), np.maximum(limits[:, 1], own)])
+
+    def _score_limits(self, groups: Array, k: int, reach: Array) -> Array:
+        """Find, on both sides, the shares from which the estimate is `reach` errors away."""
+        groups, reach = np.tile(groups, 2), np.tile(reach, 2)
+        centre, mix = self.centre[groups].clip(0, 1), self.mix.select(groups)
+        own = np.eye(centre.shape[1])[k]
+        others = (centre + 1e-9) * (1 - own)
+        others /= others.sum(axis=1, keepdims=True)
+        covariance_at = mix.ml_covariance if self.method == "ml" else mix.moment_covariance
+        is_known, fixed = self.is_known[groups], self.variances[groups, k]
+
+        def room(tested: Array) -> Array:
+            implied = covariance_at(others + tested[:, None] * (own - others))[:, k, k]
+            variance = np.maximum(np.where(is_known, implied, fixed), 0)
+            return reach * np.sqrt(variance) - np.abs(tested - centre[:, k])
+
+        ends = np.repeat([0.0, 1.0], len(groups) // 2)
+        near = centre[:, k] + 1e-9 * (ends - centre[:, k])
+        return find_roots(room, near, ends, 1e-10).reshape(2, -1).T
 
 
-def df_effect(df: float, confidence_level: float) -> float:
+def df_effect(df: Array, levels: Array | float) -> Array:
     """Return the factor on a variance that turns a normal interval into a t interval."""
-    if np.isinf(df):
-        return 1.0
-    return (
-        float(stats.t.ppf((1 + confidence_level) / 2, df) / normal_quantile(confidence_level)) ** 2
+    if np.isinf(df).all():
+        return np.ones(len(df))
+    tails = (1 + np.asarray(levels)) / 2
+    return (special.stdtrit(np.minimum(df, 1e9), tails) / special.ndtri(tails)) ** 2
+
+
+def _answer_lines(mix: Mix, k: int) -> tuple[Array, Array, Array]:
+    """Return in which subgroups ``P(answer k) = c + d * share k`` for all rows, and c and d."""
+    if mix.arms.n_answers != mix.arms.n_classes:
+        return np.zeros(len(mix.sizes), bool), mix.starts, mix.starts
+    chances = mix.arms.tables[mix.codes[mix.starts], :, k]
+    others = np.delete(chances, k, axis=1)
+    is_line = (mix.sizes == 1) & (np.ptp(others, axis=1) < 1e-12)
+    return is_line, others[:, 0], chances[:, k] - others[:, 0]
+
+
+def _binomial(shares: Array, c: Array, d: Array, n: Array, levels: Array) -> Array:
+    n, chances, tails = np.minimum(n, 1e12), np.clip(c + d * shares, 0, 1), (1 - levels) / 2
+    lower, upper = (
+        np.where(count > 1e-9, special.betaincinv(np.maximum(count, 1e-9), n - count + 1, tails), 0)
+        for count in (n * chances, n - n * chances)
     )
-
-
-def _answer_line(mix: Mix, k: int) -> tuple[float, float] | None:
-    """Return c and d if ``P(answer k) = c + d * share k`` for all rows."""
-    design = mix[0][0]
-    if len(mix) > 1 or design._n_answers != design._n_classes:
-        return None
-    chances = design._table()[:, k]
-    others = np.delete(chances, k)
-    return (others[0], chances[k] - others[0]) if np.ptp(others) < 1e-12 else None
-
-
-def _binomial(share: float, c: float, d: float, n: float, confidence_level: float) -> Array:
-    count, tail = n * np.clip(c + d * share, 0, 1), (1 - confidence_level) / 2
-    lower = stats.beta.ppf(tail, count, n - count + 1) if count > 1e-9 else 0.0
-    upper = stats.beta.isf(tail, count + 1, n - count) if n - count > 1e-9 else 1.0
-    return np.sort((np.array([lower, upper]) - c) / d)
-
-
-def _score_limit(share: float, end: float, z: float, variance: Callable[[float], float]) -> float:
-    def excess(tested: float) -> float:
-        return (tested - share) ** 2 - z**2 * max(variance(tested), 0)
-
-    near = share + 1e-9 * (end - share)
-    if share == end or excess(end) <= 0:
-        return end
-    return share if excess(near) >= 0 else optimize.brentq(excess, near, end, xtol=1e-10)
+    return np.sort((np.array([lower, 1 - upper]) - c) / d, axis=0).T

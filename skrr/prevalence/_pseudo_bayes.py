@@ -6,7 +6,7 @@ and a fixed target, with weight A. The target depends on the units of the device
 """
 
 import itertools
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,17 +17,19 @@ from skrr._typing import Array, Data
 from skrr.designs import Design, Franklin
 from skrr.designs._base import class_shares
 from skrr.prevalence._frequentist import moments
-from skrr.prevalence._result import PrevalenceResult
-from skrr.prevalence._sample import Sample, moment_covariance
+from skrr.prevalence._mix import Mix
+from skrr.prevalence._sample import Sample
+from skrr.prevalence._shares import Shares
 
 
-def pseudo_bayes(sample: Sample, classes: Array, prior: Array) -> PrevalenceResult:
+def pseudo_bayes(sample: Sample, prior: Array) -> Shares:
     """Shrink the moment estimate. The intervals stay the moment estimate's, which has no bias."""
-    device = _three_groups([design for design, _ in sample.mix])
-    unbiased = moments(sample, classes)
-    kept, bias = _shrinkage(device, prior, unbiased.n, unbiased.estimate)
-    shrunk = replace(unbiased, estimate=unbiased.estimate + bias, bias=bias, prior=prior)
-    return replace(shrunk, covariance=kept**2 * unbiased.covariance, method="pseudo-bayes")
+    device, unbiased = _three_groups(sample.arms.designs), moments(sample)
+    kept, bias = _shrinkage(device, prior, sample.n[:, None], unbiased.estimate)
+    covariance = kept[:, :, None] ** 2 * unbiased.covariance
+    return unbiased._replace(
+        estimate=unbiased.estimate + bias, covariance=covariance, bias=bias, prior=prior
+    )
 
 
 def search_pseudo_bayes_priors(
@@ -55,8 +57,8 @@ def search_pseudo_bayes_priors(
     """
     device, shares = _three_groups([design]), class_shares(prevalence, 3)
     check_number("n", n, positive=True)
-    covariance = moment_covariance([(device, n)], shares)
-    if covariance is None:
+    covariance = Mix.of(device, 3, n).moment_covariance(shares[None])[0]
+    if np.isnan(covariance).any():
         raise ValueError(f"design needs finite central moments up to the fourth; got {design}.")
     if priors is None:
         priors = list(itertools.product(10.0 ** np.arange(-5, 2), repeat=3))
@@ -92,7 +94,7 @@ def _three_groups(designs: list[Design]) -> Franklin:
     return designs[0]
 
 
-def _shrinkage(device: Franklin, prior: Array, n: float, shares: Array) -> tuple[float, Array]:
+def _shrinkage(device: Franklin, prior: Array, n: Any, shares: Array) -> tuple[Any, Array]:
     """Return the weight left on the moment estimate, and the bias at these shares."""
     centre, scale = device._frame
     total, first, second = prior.sum(), prior[0], prior[1]

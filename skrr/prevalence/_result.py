@@ -1,15 +1,19 @@
 """The result of estimate_prevalence."""
 
+import html
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skrr._checks import check_probability
+from skrr._checks import check_probability, listing
 from skrr._numerics.covariance import standard_errors
+from skrr._results import HypothesisTest
 from skrr._typing import Array
+from skrr.prevalence._shares import Shares
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,9 +37,25 @@ class PrevalenceResult:
     bias : ndarray of shape (K,) or None
         For ``"pseudo-bayes"``, its bias if the moment estimate were the truth.
     strata : dict
-        A result for each stratum, if strata were given.
+        A result for each subgroup, if `by` was given. With several columns the keys are tuples.
     dependence : str
-        What the estimates of the strata share, such as clusters; empty if they are independent.
+        What the estimates of the subgroups share that contrasts cannot allow for; mostly nothing.
+    total : ndarray of shape (K,)
+        The size of each class: its share times the sum of the weights.
+    total_standard_errors : ndarray of shape (K,)
+        The standard errors of those.
+    design_effects : ndarray of shape (K,)
+        Each variance over that in a simple random sample with as many answers.
+    df : float
+        The degrees of freedom: clusters less strata, or infinity for a simple random sample.
+    departure_rate : float or None
+        The rate that `departure` names.
+    departure_rate_standard_error : float or None
+        Its standard error.
+    goodness_of_fit : HypothesisTest or None
+        The deviance test that all arms have the same shares, if there are more arms than needed.
+    n_dropped : int
+        The number of rows left out for missing values.
     """
 
     classes: Array
@@ -48,6 +68,15 @@ class PrevalenceResult:
     bias: Array | None = None
     strata: dict[Any, "PrevalenceResult"] = field(default_factory=dict)
     dependence: str = ""
+    total: Array | None = None
+    total_standard_errors: Array | None = None
+    design_effects: Array | None = None
+    df: float = np.inf
+    departure_rate: float | None = None
+    departure_rate_standard_error: float | None = None
+    goodness_of_fit: HypothesisTest | None = None
+    n_dropped: int = 0
+    _subgroups: tuple[pd.Index, Shares] | None = None
 
     @property
     def standard_errors(self) -> Array:
@@ -68,11 +97,43 @@ class PrevalenceResult:
 
     @property
     def table(self) -> pd.DataFrame:
-        """Shares, errors and 95% intervals by class, and by stratum if there are strata."""
-        if not self.strata:
-            return self._own_table()
-        tables = {label: result.table for label, result in self.strata.items()}
-        return pd.concat(tables, names=["stratum"])
+        """Shares, errors and 95% intervals by class, and by subgroup if there are any."""
+        return self._by_class(0.95)
+
+    def to_frame(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Return the table for a paper, which is also the one that is printed.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The intended coverage.
+
+        Returns
+        -------
+        DataFrame
+            A row for each subgroup, with ``n`` and the share of yes; with more than two classes,
+            a row for each class too. Design effects, degrees of freedom, departure rates and the
+            p-value of the test of fit have columns where they apply.
+        """
+        table, size = self._by_class(confidence_level), len(self.classes)
+        parts = list(self.strata.values()) or [self]
+
+        def each(name: str) -> Array:
+            return np.repeat([getattr(part, name) for part in parts], size)
+
+        table.insert(0, "n", each("n") if (each("n") % 1).any() else each("n").astype(int))
+        if np.isfinite(self.df):
+            effects = np.ravel([part.design_effects for part in parts])
+            table = table.assign(design_effect=effects, df=each("df"))
+        if self.departure_rate is not None:
+            errors = each("departure_rate_standard_error")
+            table = table.assign(departure_rate=each("departure_rate"), departure_error=errors)
+        if any(part.goodness_of_fit for part in parts):
+            pvalues = [getattr(part.goodness_of_fit, "pvalue", np.nan) for part in parts]
+            table["fit_pvalue"] = np.repeat(pvalues, size)
+        if size > 2:
+            return table
+        return table.iloc[1::2].droplevel(-1) if self.strata else table.iloc[1:]
 
     def conf_int(self, confidence_level: float = 0.95) -> Array:
         """Return confidence intervals, or credible intervals for the Bayesian methods.
@@ -90,16 +151,81 @@ class PrevalenceResult:
             The lower and upper limit for each class.
         """
         check_probability("confidence_level", confidence_level, strict=True)
-        return np.clip(self._intervals(confidence_level), 0, 1)
+        return self._intervals(confidence_level)
 
     def __repr__(self) -> str:
-        strata = f", {len(self.strata)} strata" if self.strata else ""
-        head = f"PrevalenceResult(method={self.method!r}, n={self.n:.10g}{strata})"
-        return f"{head}\n{self._own_table().round(4)}"
+        return f"{self._heading()}\n{self.to_frame().round(4).to_string()}"
 
-    def _own_table(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            np.column_stack([self.estimate, self.standard_errors, self.conf_int()]),
-            index=pd.Index(self.classes, name="class"),
-            columns=["estimate", "standard_error", "lower", "upper"],
+    def _repr_html_(self) -> str:
+        table = self.to_frame().round(4).to_html(border=0)
+        return f"<div><p>{html.escape(self._heading())}</p>{table}</div>"
+
+    def _heading(self) -> str:
+        facts = [f"method={self.method!r}", f"n={self.n:.10g}"]
+        facts += [f"n_dropped={self.n_dropped}"] * bool(self.n_dropped)
+        facts += [f"yes={listing(self.classes[1:])}"] * (
+            len(self.classes) == 2 and bool(self.strata)
         )
+        return f"PrevalenceResult({', '.join(facts)})"
+
+    def _by_class(self, level: float) -> pd.DataFrame:
+        index = pd.Index(self.classes, name="class")
+        if self._subgroups is None:
+            columns = [self.estimate, self.standard_errors, self.conf_int(level)]
+        else:
+            check_probability("confidence_level", level, strict=True)
+            labels, shares = self._subgroups
+            limits = shares.intervals(np.arange(len(labels)), level).reshape(-1, 2)
+            columns = [shares.estimate.ravel(), shares.errors.ravel(), limits]
+            index = with_classes(labels, self.classes)
+        names = ["estimate", "standard_error", "lower", "upper"]
+        return pd.DataFrame(np.column_stack(columns), index, names)
+
+
+def with_classes(labels: pd.Index, classes: Array) -> pd.MultiIndex:
+    """Cross the labels of subgroups with the classes, in an order that pandas takes as sorted."""
+    levels, codes = [labels], [np.arange(len(labels))]
+    if isinstance(labels, pd.MultiIndex):
+        levels, codes = labels.levels, labels.codes
+    codes = [
+        *(np.repeat(own, len(classes)) for own in codes),
+        np.tile(range(len(classes)), len(labels)),
+    ]
+    return pd.MultiIndex([*levels, classes], codes, names=[*labels.names, "class"])
+
+
+def subgroups_of(result: PrevalenceResult) -> tuple[pd.Index, Shares] | None:
+    """Return the labels and the estimates of a result's subgroups, if it has any."""
+    return result._subgroups
+
+
+def results(shares: Shares, classes: Array, method: str) -> list[PrevalenceResult]:
+    """Return a result for each subgroup."""
+    precision, count = shares.precision, len(shares.n)
+    size, nothing = precision.size[:, None], [None] * count
+    errors = np.sqrt(np.maximum((size * shares.errors) ** 2 + precision.excess, 0))
+    rates = [(None, None)] * count if shares.rates is None else shares.rates.tolist()
+    return [
+        PrevalenceResult(
+            classes,
+            shares.estimate[g],
+            shares.covariance[g],
+            method,
+            float(shares.n[g]),
+            partial(_own_intervals, shares, g),
+            shares.prior,
+            None if shares.bias is None else shares.bias[g],
+            total=size[g] * shares.estimate[g],
+            total_standard_errors=errors[g],
+            design_effects=precision.design_effects[g],
+            df=precision.df[g].item(),
+            departure_rate=rates[g][0],
+            departure_rate_standard_error=rates[g][1],
+            goodness_of_fit=(shares.tests or nothing)[g],
+        )
+        for g in range(count)
+    ]
+
+
+def _own_intervals(shares: Shares, group: int, level: float) -> Array:
+    return shares.intervals(np.array([group]), level)[0]

@@ -1,142 +1,141 @@
-"""Answers with their designs and weights, and the variances that designs imply."""
+"""Answers with their designs, weights and subgroups. All subgroups are estimated at once."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from skrr._inputs.row_designs import RowDesigns, listed_designs
-from skrr._numerics.covariance import score_covariance
-from skrr._numerics.small_sample import adjustment, scarcity, unevenness
+from skrr._inputs.row_designs import listed_designs
+from skrr._numerics.groups import cross, group_sums
+from skrr._numerics.structure import Structure
 from skrr._typing import Array
-from skrr.designs import Design
-
-#: Each design, with the weight of the answers given under it.
-Mix = Sequence[tuple[Design, float]]
+from skrr.designs._base import balanced_indicators
+from skrr.prevalence._mix import Arms, Mix
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Coded answers. `arms` holds each row's position in `designs`."""
+    """Coded answers that all have weight. Rows are on the last axis."""
 
-    designs: list[Design]
-    n_classes: int
-    arms: Array
+    arms: Arms
+    #: Each row's arm, answer, weight as it was given, and subgroup.
+    codes: Array
     answers: Array
-    weights: Array
-    clusters: Array | None
-    sampling: bool
+    given_weights: Array
+    groups: Array
+    #: None if the rows are independent draws, so that the designs fix the variance.
+    structure: Structure | None
+    #: Whether the weights are sampling weights, and whether a `Sampling` declared them.
+    is_weighted: bool
+    is_declared: bool
 
     @cached_property
-    def rows(self) -> RowDesigns:
-        """The design of each row."""
-        return listed_designs(self.designs, self.arms, self.n_classes)
+    def count(self) -> int:
+        """The number of subgroups."""
+        return int(self.groups.max()) + 1
+
+    @cached_property
+    def weights(self) -> Array:
+        """Frequencies, or sampling weights with a mean of one in each subgroup."""
+        if not self.is_weighted:
+            return self.given_weights
+        means = self.total(self.given_weights) / np.bincount(self.groups)
+        return self.given_weights / means[self.groups]
+
+    @cached_property
+    def n(self) -> Array:
+        """The number of answers in each subgroup."""
+        return np.bincount(self.groups) * 1.0 if self.is_weighted else self.total(self.weights)
+
+    @cached_property
+    def weighting_effect(self) -> Array:
+        """Kish's design effect of unequal sampling weights, in each subgroup."""
+        return self.total(self.weights**2) / self.n if self.is_weighted else np.ones(self.count)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array, Array]:
+        return cross(self.groups, self.codes)
+
+    @property
+    def pairs(self) -> Array:
+        """Each row's pair in `mix`."""
+        return self._pairs[0]
 
     @cached_property
     def mix(self) -> Mix:
         """The designs in use."""
-        totals = np.bincount(self.arms, self.weights, len(self.designs))
-        pairs = zip(self.designs, totals, strict=True)
-        return [(design._sized(self.n_classes), total) for design, total in pairs if total > 0]
-
-    @property
-    def is_simple(self) -> bool:
-        """Whether the rows are independent draws, so that the design fixes the variance."""
-        return self.clusters is None and not self.sampling
-
-    @property
-    def weighting_effect(self) -> float:
-        """Kish's design effect of unequal sampling weights."""
-        return float(np.mean(self.weights**2)) if self.sampling else 1.0
+        return Mix(self.arms, *self._pairs[1:], np.bincount(self.pairs, self.weights))
 
     @cached_property
-    def df(self) -> float:
-        """The effective number of clusters or rows behind `spread`, less one."""
-        if self.is_simple:
-            return np.inf
-        concentration = (self.weights**2).sum() / self.weights.sum() ** 2
-        if self.clusters is not None:
-            concentration = unevenness(np.bincount(self.clusters, self.weights))
-        return max(min(1 / concentration, max(self.weights.sum(), len(self.weights))) - 1, 1)
-
-    def in_use(self) -> "Sample":
-        """Return the sample without the designs that no row has."""
-        used, arms = np.unique(self.arms, return_inverse=True)
-        return replace(self, designs=[self.designs[arm] for arm in used], arms=arms)
-
-    def take(self, rows: Array) -> "Sample":
-        """Return some rows. Sampling weights keep a mean of one."""
-        weights = self.weights[rows]
-        weights = weights / weights.mean() if self.sampling else weights
-        arms, answers = self.arms[rows], self.answers[rows]
-        clusters = None if self.clusters is None else self.clusters[rows]
-        return replace(self, arms=arms, answers=answers, weights=weights, clusters=clusters)
-
-    def tallied(self) -> tuple[Array, Array]:
-        """Return P(answer | truth) of each distinct design and answer, and its weight."""
-        n_answers = self.rows.n_answers
-        if n_answers is None:
-            return self.rows.likelihood(self.answers), self.weights
-        totals = np.bincount(self.arms * n_answers + self.answers, self.weights)
-        arms, answers = np.divmod(np.flatnonzero(totals), n_answers)
-        designs = listed_designs(self.designs, arms, self.n_classes)
-        return designs.likelihood(answers), totals[totals > 0]
-
-    def spread(self, influence: Array) -> Array:
-        """Return the covariance of a weighted sum of each row's influence, shape (K, n)."""
-        centred = influence - np.average(influence, axis=1, weights=self.weights)[:, None]
-        return score_covariance(
-            [(slice(None), centred)], self.weights, self.clusters, self.sampling
+    def counts(self) -> Array:
+        """The weight of each discrete answer, shape (pairs, answers)."""
+        width, size = self.arms.n_answers or 0, len(self.mix.codes)
+        return np.bincount(self.pairs * width + self.answers, self.weights, size * width).reshape(
+            size, -1
         )
 
-    def design_effects(self, influence: Array, implied: Array) -> Array:
-        """Return by how much weights and clusters multiply each share's `implied` variance.
+    @cached_property
+    def likelihood(self) -> Array:
+        """P(answer | truth), shape (K, n)."""
+        if self.arms.n_answers is not None:
+            return self.arms.tables[self.codes, :, self.answers].T
+        return listed_designs(self.arms.designs, self.codes, self.arms.n_classes).likelihood(
+            self.answers
+        )
 
-        Like a regression's sandwich, the spread is corrected for leverage and for few events.
-        """
-        if self.is_simple:
-            return np.ones(len(implied))
-        units = np.arange(len(self.weights)) if self.clusters is None else self.clusters
-        factors = adjustment(np.bincount(units, self.weights) / self.weights.sum())[units]
-        parts = (influence - influence @ self.weights[:, None] / self.weights.sum()) * self.weights
-        actual = np.array([(np.bincount(units, row * factors) ** 2).sum() for row in parts])
-        concentration = (parts**4).sum(axis=1) / np.maximum((parts**2).sum(axis=1), 1e-150) ** 2
-        simple = np.diag(implied)
-        # Where the answers do not vary, they show no effect, and Kish's figure serves.
-        varies = (simple > 1e-11 / self.weights.sum()) & (actual > 1e-9 * simple)
-        effects = np.divide(actual, simple, out=np.zeros(len(actual)), where=varies)
-        reach = np.where(varies, [scarcity(value) for value in concentration], 1)
-        effects += reach * np.maximum(self.weighting_effect - effects, 0)
-        # An effect below 1 is mostly chance, and would shorten intervals just when they are off.
-        return np.maximum(effects, 1)
+    @cached_property
+    def tallied(self) -> tuple[Array, Array, Array]:
+        """P(answer | truth), weight and subgroup of the distinct answers, sorted by subgroup."""
+        if self.arms.n_answers is None:
+            order = np.argsort(self.groups, kind="stable")
+            return self.likelihood[:, order], self.weights[order], self.groups[order]
+        pairs, answers = np.nonzero(self.counts)
+        likelihood = self.arms.tables[self.mix.codes[pairs], :, answers].T
+        return likelihood, self.counts[pairs, answers], self.mix.groups[pairs]
 
+    def tally(self, group: int) -> tuple[Array, Array]:
+        """Return the first two of those, for one subgroup."""
+        likelihood, weights, groups = self.tallied
+        own = slice(*np.searchsorted(groups, [group, group + 1]))
+        return likelihood[:, own], weights[own]
 
-def moment_covariance(mix: Mix, shares: Array) -> Array | None:
-    """Return the covariance of the moment estimate, unless a device's moments are unknown."""
-    n = sum(weight for _, weight in mix)
-    second = np.zeros((len(shares), len(shares)))
-    for design, weight in mix:
-        products = design._indicator_products()
-        if products is None:
-            return None
-        second += weight / n * np.tensordot(shares, products, 1)
-    return (second - np.outer(shares, shares)) / n
+    def indicators(self, *, bounded: bool = False) -> Array:
+        """Return unbiased estimates, shape (K, n), of whether each class is the truth."""
+        arms = self.arms
+        if arms.n_answers is None:
+            rows = listed_designs(arms.designs, self.codes, arms.n_classes)
+            return rows.indicators(self.answers, bounded=bounded)
+        found = [
+            balanced_indicators(table.T, table)
+            if bounded
+            else own._indicators(np.arange(arms.n_answers))
+            for own, table in zip(arms.sized, arms.tables, strict=True)
+        ]
+        return np.array(found)[self.codes, self.answers].T
 
+    def total(self, values: Array) -> Array:
+        """Sum values within the subgroups: from shape (n,) to (G,), or from (d, n) to (G, d)."""
+        if values.ndim == 1:
+            return np.bincount(self.groups, values, self.count)
+        return group_sums(self.groups, values, self.count).T
 
-def ml_covariance(mix: Mix, shares: Array) -> Array:
-    """Return the inverse expected information on the simplex."""
-    information = np.zeros((len(shares), len(shares)))
-    for design, weight in mix:
-        table = design._table()
-        information += weight * (table / np.maximum(shares @ table, 1e-13)) @ table.T
-    return simplex_inverse(information)
+    def mean(self, values: Array) -> Array:
+        """Return the weighted means, shape (G, d), of values of shape (d, n)."""
+        return self.total(values * self.weights) / self.n[:, None]
 
+    def regrouped(self, groups: Array | None) -> Self:
+        """Return the same rows in other subgroups, or in one."""
+        return replace(self, groups=np.zeros_like(self.groups) if groups is None else groups)
 
-def simplex_inverse(information: Array) -> Array:
-    """Invert the information of free shares, given that they sum to one."""
-    scale = np.sqrt(np.diag(information))
-    inverse = np.linalg.pinv(information / scale / scale[:, None], hermitian=True)
-    inverse /= np.outer(scale, scale)
-    sums = inverse.sum(axis=1)
-    return inverse - np.outer(sums, sums) / sums.sum()
+    def take(self, rows: Array) -> Self:
+        """Return some rows, with the arms that they have."""
+        names = "answers", "given_weights", "groups"
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return replace(
+            self,
+            arms=Arms([self.arms.designs[arm] for arm in used], self.arms.n_classes),
+            codes=codes,
+            structure=self.structure and self.structure.take(rows),
+            **{name: getattr(self, name)[rows] for name in names},
+        )

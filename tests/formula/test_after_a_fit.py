@@ -103,8 +103,9 @@ def test_contrasts_of_strata():
     expected = [value, error, value - 1.96 * error, value + 1.96 * error]
     assert_allclose(found[:4], expected, rtol=1e-3)
     result = estimate_prevalence(y, design, strata=labels, clusters=np.arange(4000) % 50)
-    with pytest.warns(ApproximationWarning, match="share clusters"):
-        inference.prevalence_contrasts(result)
+    parts = np.where(labels == "a", -1, 1) * (y - np.repeat(means, 2000)) / 2000 / 0.8
+    error = np.linalg.norm(np.bincount(np.arange(4000) % 50, parts))
+    assert_allclose(inference.prevalence_contrasts(result).loc["b", "standard_error"], error)
 
 
 @pytest.mark.parametrize(

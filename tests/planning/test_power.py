@@ -120,3 +120,27 @@ def test_best_design_under_suspicion_leaves_no_certain():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_margins_odds_ratios_and_design_effects():
+    design, z = ForcedResponse(0.1, 0.1), 1.959963985
+    unit = 0.26 * 0.74 / 0.64
+    assert sample_size(None, prevalence=0.5, margin=0.03) == 1068
+    found = sample_size(design, prevalence=0.2, margin=0.04, design_effect=1.5)
+    assert found == np.ceil(1.5 * unit * (z / 0.04) ** 2)
+    assert sample_size(design, prevalence=(0.2, 0.2), margin=0.04) == np.ceil(
+        2 * unit * (z / 0.04) ** 2
+    )
+    n = sample_size(design, prevalence=0.2, odds_ratio=2, design_effect=2)
+    assert abs(n - 2 * sample_size(design, prevalence=(1 / 3, 0.2))) <= 1
+    assert_allclose(
+        power(design, n=n, prevalence=0.2, odds_ratio=2, design_effect=2), 0.8, atol=1e-3
+    )
+    for options in [
+        {"margin": 5},
+        {"margin": 0.05, "null": 0.1},
+        {"odds_ratio": 0},
+        {"design_effect": 0},
+    ]:
+        with pytest.raises(ValueError, match=next(iter(options))):
+            sample_size(design, prevalence=0.2, **options)

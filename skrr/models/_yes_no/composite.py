@@ -16,11 +16,13 @@ from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._likelihoods.composite import (
     DEPARTURES,
+    IDENTIFYING_DESIGNS,
     Angle,
     CompositeLikelihood,
     answer_table,
     given_truth,
     part_probabilities,
+    refuse_anchors,
 )
 from skrr._likelihoods.layout import Layout
 from skrr._numerics.blocks import Features
@@ -31,15 +33,6 @@ from skrr._warnings import IdentificationWarning, warn
 from skrr.designs import Design
 from skrr.models._answers import rough_shares
 from skrr.models._trials import TrialsModel
-
-_IDENTIFYING_DESIGNS = {
-    "self-protective": "two arms with different chances, such as Warner(0.8) and Warner(0.2)",
-    "carriers-deny": "two arms with different chances, such as Mangat(1/6) and Mangat(5/6)",
-    "random-answer": "two arms that force yes at different rates, such as ForcedResponse(0.3, 0) "
-    "and ForcedResponse(0, 0.3)",
-    "unrelated-question": "two arms with different chances of the sensitive question",
-    "free": "three arms that differ in both the chance of a truthful answer and of a forced yes",
-}
 
 
 class RRCompositeRegression(TrialsModel):
@@ -60,7 +53,8 @@ class RRCompositeRegression(TrialsModel):
     ----------
     design : Design or "columns", optional
         A yes/no design. Identifying the rate takes two or more arms, which come through
-        ``"columns"``. Under ``"unrelated-question"``, r takes the place of ``p_unrelated``.
+        ``"columns"``. One may be an :class:`~skrr.designs.Anchor`. Under ``"unrelated-question"``,
+        r takes the place of ``p_unrelated``, which can be left out.
     departure : str, default="self-protective"
         One of the five above.
     features : list of str or int, optional
@@ -222,6 +216,8 @@ class RRCompositeRegression(TrialsModel):
                 f"Departures are defined for the answers no and yes, but design={self.design} has "
                 "counts or numbers for answers. Use RRLogisticRegression."
             )
+        if table.design.anchors.any():
+            refuse_anchors(self.departure, "In a regression, an anchor")
         chances = table.design.chances(slice(None))[1]
         if self.departure == "unrelated-question" and (chances[1] < chances[0]).any():
             raise ValueError(
@@ -239,7 +235,7 @@ class RRCompositeRegression(TrialsModel):
         note = (
             f"Only the shape of the link, if anything, tells the {self.departure} part from "
             "the truth's, so the estimates stand or fall with that link. The design would "
-            f"identify it with {_IDENTIFYING_DESIGNS[self.departure]}, assigned at random "
+            f"identify it with {IDENTIFYING_DESIGNS[self.departure]}, assigned at random "
             "and not used as a feature."
         )
         warn(note, IdentificationWarning)

@@ -1,0 +1,152 @@
+"""What weights, clusters and strata do to the variance of shares, from each row's influence."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skrr._numerics.groups import cross, group_products, group_sums
+from skrr._numerics.small_sample import adjustment, scarcity
+from skrr._numerics.structure import Links
+from skrr._typing import Array
+from skrr.prevalence._mix import variances
+from skrr.prevalence._sample import Sample
+
+
+class Precision(NamedTuple):
+    """Each has a first axis for the subgroups."""
+
+    covariance: Array
+    #: Each variance over a simple random sample's: as it is reported, and as intervals take it.
+    design_effects: Array
+    effects: Array
+    #: The degrees of freedom, likewise.
+    df: Array
+    effective_df: Array
+    #: The weight of the rows that answered the question, and the variance of totals beyond
+    #: ``size**2`` times that of the shares.
+    size: Array
+    excess: Array
+    links: Links | None = None
+
+
+def spread(sample: Sample, influence: Array) -> Array:
+    """Return the covariance of the weighted sums of each row's centred influence, shape (d, n)."""
+    if sample.structure is None:
+        return group_products(sample.groups, influence, sample.weights, sample.count)
+    return _spread(sample, influence)[0]
+
+
+def assess(
+    sample: Sample, estimate: Array, influence: Array, implied: Array, noise: Array | None
+) -> Precision:
+    """Turn the covariance that the designs imply into the sample's.
+
+    `noise` is the part of the device's variance that the factors 1 - f take away.
+    """
+    asked = sample.given_weights * ~sample.arms.is_anchor[sample.codes]
+    size, simple, structure = sample.total(asked), variances(implied), sample.structure
+    if structure is None:
+        ones, df = np.ones_like(simple), np.full(sample.count, np.inf)
+        return Precision(implied, ones, ones, df, df, size, 0 * ones)
+    influence = influence - sample.mean(influence).T[:, sample.groups]
+    covariance, links = _spread(sample, influence)
+    totals = asked * estimate.T[:, sample.groups] + size[sample.groups] * sample.weights * influence
+    excess = variances(structure.spread(totals, sample.groups, sample.count)[0])
+    excess = excess - size[:, None] ** 2 * variances(covariance)
+    noise = 0 * covariance if noise is None else noise
+    drawn, device = variances(covariance), np.maximum(variances(noise), 0)
+    covariance = covariance + noise
+    effects, effective_df = _effects(sample, influence * sample.weights, simple, drawn, device)
+    if sample.is_declared:
+        covariance[lacks_variance(sample)] = np.nan
+        simple = simple * (sample.n / np.maximum(sample.n - 1, 1))[:, None]
+    reported = variances(covariance) / np.where(simple > 1e-11 / sample.n[:, None], simple, np.nan)
+    df = structure.df(sample.groups, sample.count)
+    return Precision(covariance, reported, effects, df, effective_df, size, excess, links)
+
+
+def device_noise(sample: Sample, tables: Array, influences: Array, truths: Array) -> Array:
+    """Return `noise`, from P(answer | truth) and each answer's influence, by pair.
+
+    `truths`, shape (K, n), estimates whether each class is a row's truth.
+    """
+    assert sample.structure is not None
+    factors, mix = sample.structure.row_fractions * sample.weights**2, sample.mix
+    counts = group_sums(sample.pairs, truths * factors, len(mix.codes)).T[:, None]
+    means = influences @ tables.swapaxes(1, 2)
+    second = (influences * (counts @ tables)) @ influences.swapaxes(1, 2)
+    return mix.total(second - (means * counts) @ means.swapaxes(1, 2))
+
+
+def is_finite(sample: Sample) -> bool:
+    """Tell whether the sample is from a finite population."""
+    return sample.structure is not None and bool(sample.structure.fractions.any())
+
+
+def count_units(sample: Sample) -> Array:
+    """Return the number of clusters, or else of rows, in each subgroup."""
+    assert sample.structure is not None
+    return np.bincount(cross(sample.groups, sample.structure.units)[1])
+
+
+def lacks_variance(sample: Sample) -> Array:
+    """Return which subgroups lie within one unit that was drawn at random."""
+    assert sample.structure is not None
+    return (count_units(sample) == 1) & (sample.total(1 - sample.structure.row_fractions) > 0)
+
+
+def effective_units(sample: Sample) -> Array:
+    """Return the number of equal units that a variance of each subgroup is worth."""
+    if sample.structure is None:
+        return np.full(sample.count, np.inf)
+    cells, owners, _ = cross(sample.groups, sample.structure.units)
+    sizes = np.bincount(cells, sample.weights)
+    squares = np.bincount(owners, sizes**2)
+    if sample.structure.is_clustered:  # whose rows are somewhat alike
+        count = squares * sample.n / np.bincount(owners, sizes**3)
+        return np.minimum(count, np.maximum(sample.n, np.bincount(sample.groups)))
+    return sample.n**2 / squares
+
+
+def _spread(sample: Sample, influence: Array) -> tuple[Array, Links]:
+    assert sample.structure is not None
+    weights = sample.weights
+    return sample.structure.spread(influence * weights, sample.groups, sample.count, weights)
+
+
+def _effects(
+    sample: Sample, parts: Array, simple: Array, drawn: Array, device: Array
+) -> tuple[Array, Array]:
+    """Return the design effects and df of intervals, corrected for leverage and few events."""
+    structure, units = sample.structure, effective_units(sample)
+    assert structure is not None
+    cells, owners, _ = cross(sample.groups, structure.units)
+    squares = group_sums(cells, parts, len(owners)) ** 2
+    factors = adjustment(np.bincount(cells, sample.weights) / sample.n[owners]) ** 2
+    actual, df = group_sums(owners, squares * factors, sample.count).T, units - 1
+    if sample.is_declared:  # its own factor already allows for the leverage of equal units
+        count, plain = np.bincount(owners), group_sums(owners, squares, sample.count).T
+        rise = actual / np.maximum(plain, 1e-300) * (1 - 1 / count[:, None])
+        actual = drawn * np.maximum(rise, 1) + device
+        own = structure.df(sample.groups, sample.count)
+        df = np.minimum(df, own if structure.scales is not None else own * units / count)
+        # The device's variance is known, so only the rest is noisy.
+        df = (
+            np.maximum(df, 1)
+            * ((actual.sum(1) + 1e-300) / (drawn.sum(1) + 1e-9 * actual.sum(1) + 1e-300)) ** 2
+        )
+    concentration = sample.total(parts**4) / np.maximum(sample.total(parts**2), 1e-150) ** 2
+    is_known = simple > 1e-11 / sample.n[:, None]
+    effects, floor = (
+        np.where(is_known, v / np.maximum(simple, 1e-300), 0) for v in (actual, device)
+    )
+    left = sample.total((1 - structure.row_fractions) * sample.weights**2) / sample.total(
+        sample.weights**2
+    )
+    # Where the answers do not vary, they show no effect, and Kish's figure serves.
+    reach = np.where(effects > 1e-9, scarcity(concentration), 1)
+    effects += reach * np.maximum((sample.weighting_effect * left)[:, None] + floor - effects, 0)
+    if len(structure.sizes) == 1 and structure.scales is None:
+        # Without strata an effect below 1 is mostly chance, and would shorten a wrong interval.
+        effects = np.maximum(effects, left[:, None])
+    return np.maximum(effects, 1e-12), np.maximum(df, 1)
