@@ -2,6 +2,7 @@
 
 from skrr.datasets._generated import make_mixed_survey, make_ordinal_survey, make_survey
 from skrr.datasets._real import (
+    fetch_doping,
     fetch_minarets,
     fetch_mturk,
     fetch_nigeria,
@@ -10,6 +11,7 @@ from skrr.datasets._real import (
 )
 
 __all__ = [
+    "fetch_doping",
     "fetch_minarets",
     "fetch_mturk",
     "fetch_nigeria",

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import os
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from sklearn.datasets import fetch_file, get_data_home
 from sklearn.utils import Bunch
 
 from skrr._packaging import import_extra
+from skrr.datasets._codebooks import CODEBOOKS
 
 Folder = str | os.PathLike[str] | None
 _HOST = "https://raw.githubusercontent.com"
@@ -25,6 +27,10 @@ class _Source(NamedTuple):
 
 
 _SOURCES = {
+    "doping.rda": _Source(
+        "Khadiga-S/ecwm/608f80587ef1a899051bfe23339beec04bfee6ea",
+        "b8d919d6cc3b9e8e90135e3ab8728e0a797b4058a3144645aaae0defceadbe18",
+    ),
     "Plagiarism.rda": _Source(
         _GLMMRR, "c25fc124dd316f55eb41378bf37210e0ce20aea856cdb1e37be35d16f3f31932"
     ),
@@ -62,7 +68,7 @@ def fetch_plagiarism(*, data_home: Folder = None, download_if_missing: bool = Tr
     Returns
     -------
     Bunch
-        ``frame`` has the source's rows and columns; ``DESCR`` says whose survey it is.
+        ``frame`` has the source's rows and columns; ``DESCR`` has its credit and a codebook.
     """
     return _bunch(fetch_plagiarism, _load("Plagiarism.rda", data_home, download_if_missing))
 
@@ -90,7 +96,7 @@ def fetch_student_misconduct(
     Returns
     -------
     Bunch
-        ``frame`` has the source's rows and columns; ``DESCR`` says whose survey it is.
+        ``frame`` has the source's rows and columns; ``DESCR`` has its credit and a codebook.
     """
     frame = _load("ETHBE.rda", data_home, download_if_missing)
     forced = frame["RRmodel"] == "Forced"
@@ -116,7 +122,7 @@ def fetch_mturk(*, data_home: Folder = None, download_if_missing: bool = True) -
     Returns
     -------
     Bunch
-        ``frame`` has the source's rows and columns; ``DESCR`` says whose survey it is.
+        ``frame`` has the source's rows and columns; ``DESCR`` has its credit and a codebook.
     """
     return _bunch(fetch_mturk, _load("MTURK.rda", data_home, download_if_missing))
 
@@ -136,7 +142,7 @@ def fetch_nigeria(*, data_home: Folder = None, download_if_missing: bool = True)
     Returns
     -------
     Bunch
-        ``frame`` has the source's rows and columns; ``DESCR`` says whose survey it is.
+        ``frame`` has the source's rows and columns; ``DESCR`` has its credit and a codebook.
     """
     return _bunch(fetch_nigeria, _load("nigeria.RData", data_home, download_if_missing))
 
@@ -157,15 +163,42 @@ def fetch_minarets(*, data_home: Folder = None, download_if_missing: bool = True
     Returns
     -------
     Bunch
-        ``frame`` has the source's rows and columns; ``DESCR`` says whose survey it is.
+        ``frame`` has the source's rows and columns; ``DESCR`` has its credit and a codebook.
     """
     # One column is a matrix, which rdata's own constructor of data frames rejects.
     frame = _load("minarets.RData", data_home, download_if_missing, constructor_dict={})
     return _bunch(fetch_minarets, frame)
 
 
+def fetch_doping(*, data_home: Folder = None, download_if_missing: bool = True) -> Bunch:
+    """Load the survey on substance use that Cruyff and Sayed published.
+
+    1,211 people answered four questions, ``Q1`` to ``Q4``, under the extended crosswise model: half
+    of them under ``Crosswise(0.2)`` and half under ``Crosswise(0.8)``, as ``P1`` to ``P4`` say. The
+    answer 2 means "both the same", so pass ``pos_label=2``.
+
+    Parameters
+    ----------
+    data_home : str or path, optional
+        The file's folder: by default ``$SKRR_DATA``, or ``skrr`` in scikit-learn's data folder.
+    download_if_missing : bool, default=True
+        If False, a missing file is an ``OSError``.
+
+    Returns
+    -------
+    Bunch
+        ``frame`` has the source's rows and columns; ``DESCR`` has its credit and a codebook.
+    """
+    return _bunch(fetch_doping, _load("doping.rda", data_home, download_if_missing))
+
+
 def _bunch(loader: Any, frame: pd.DataFrame) -> Bunch:
-    return Bunch(frame=frame, DESCR=(inspect.getdoc(loader) or "").partition("\n\nParameters")[0])
+    about = (inspect.getdoc(loader) or "").partition("\n\nParameters")[0]
+    entries = CODEBOOKS[loader.__name__.removeprefix("fetch_")].items()
+    lines = [
+        textwrap.fill(f"- {name}: {text}.", 96, subsequent_indent="  ") for name, text in entries
+    ]
+    return Bunch(frame=frame, DESCR="\n".join([about, "", "Codebook", "--------", *lines]))
 
 
 def _load(name: str, data_home: Folder, download: bool, **options: Any) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from skrr.plots._brant import BootstrapQQDisplay, SlopesByCutDisplay
 from skrr.plots._estimates import CoefficientDisplay, CurveDisplay, GroupEffectsDisplay
 from skrr.plots._fit import ObservedExpectedDisplay, ResidualDisplay
 from skrr.plots._planning import PowerDisplay, PrecisionPrivacyDisplay, SimulationDisplay
+from skrr.plots._prevalence import PrevalenceDisplay
 
 __all__ = [
     "BootstrapQQDisplay",
@@ -14,6 +15,7 @@ __all__ = [
     "ObservedExpectedDisplay",
     "PowerDisplay",
     "PrecisionPrivacyDisplay",
+    "PrevalenceDisplay",
     "ResidualDisplay",
     "SimulationDisplay",
     "SlopesByCutDisplay",

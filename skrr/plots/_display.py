@@ -69,6 +69,19 @@ def draw_intervals(ax: Any, positions: Any, table: pd.DataFrame, **style: Any) -
             ax.plot(ends[is_open, side], rows, marker, color=points.get_color())
 
 
+def draw_series(ax: Any, parts: dict[Any, pd.DataFrame]) -> list[Any]:
+    """Draw tables of intervals side by side, each in its colour. Return the labels of the rows."""
+    labels = dict.fromkeys(label for part in parts.values() for label in part.index)
+    positions = {label: row for row, label in enumerate(labels)}
+    for k, (name, part) in enumerate(parts.items()):
+        shift = 0.6 * ((k + 0.5) / len(parts) - 0.5)
+        rows = np.array([positions[label] for label in part.index]) + shift
+        draw_intervals(ax, rows, part, label=text(name), marker="os^Dv"[k % 5])
+    if len(parts) > 1:
+        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+    return list(labels)
+
+
 def plain_log_ticks(axis: Any, lowest: float, highest: float) -> None:
     """Mark a log axis with round numbers, spelt as decimals."""
     ticker, span = import_extra("matplotlib.ticker", "plot"), highest / lowest

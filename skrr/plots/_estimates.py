@@ -12,9 +12,17 @@ from skrr._inputs.columns import find_columns
 from skrr._results import estimate_table
 from skrr._typing import Column, Columns, Data
 from skrr.inference._probabilities import probability_curve
-from skrr.plots._display import GUIDE, Display, draw_intervals, label_rows, plain_log_ticks, text
+from skrr.plots._display import (
+    GUIDE,
+    Display,
+    draw_intervals,
+    draw_series,
+    label_rows,
+    plain_log_ticks,
+    text,
+)
 
-_SCALES, _MARKERS = ("linear", "odds-ratio"), "os^Dv"
+_SCALES = ("linear", "odds-ratio")
 # With more groups than this, neighbours in rank are drawn as one.
 _MOST_RANKS = 200
 
@@ -78,19 +86,12 @@ class CoefficientDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         is_ratio, parts = self.scale == "odds-ratio", self._by_model()
-        labels = list(dict.fromkeys(label for part in parts.values() for label in part.index))
         ax.axvline(int(is_ratio), **GUIDE)
-        for k, (name, part) in enumerate(parts.items()):
-            shift = 0.6 * ((k + 0.5) / len(parts) - 0.5)
-            rows = np.array([labels.index(label) for label in part.index]) + shift
-            draw_intervals(ax, rows, part, label=text(name), marker=_MARKERS[k % len(_MARKERS)])
-        label_rows(ax, labels)
+        label_rows(ax, draw_series(ax, parts))
         if is_ratio:
             ax.set_xscale("log")
             plain_log_ticks(ax.xaxis, *ax.get_xlim())
         ax.set_xlabel("Odds ratio" if is_ratio else "Estimate")
-        if len(parts) > 1:
-            ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
 
     def _by_model(self) -> dict[Any, pd.DataFrame]:
         if self.table.index.nlevels == 1 or self.table.index.names[0] != "model":

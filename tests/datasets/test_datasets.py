@@ -1,6 +1,7 @@
 import functools
 import hashlib
 import http.server
+import re
 import sys
 import threading
 
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skrr import datasets
 from skrr.datasets import _real
+from skrr.datasets._codebooks import CODEBOOKS
 from skrr.designs import Warner
 from tests.oracles import LINKS
 from tests.surveys import real
@@ -36,6 +38,7 @@ def test_generators_follow_their_models(link):
 @pytest.mark.parametrize(
     ("name", "shape"),
     [
+        ("doping", (1211, 12)),
         ("plagiarism", (812, 24)),
         ("student_misconduct", (21405, 30)),
         ("mturk", (24594, 26)),
@@ -47,6 +50,7 @@ def test_real_surveys(name, shape):
     frame = real(getattr(datasets, f"fetch_{name}"))
     assert frame.shape == shape
     assert {type(column) for column in frame.columns} == {str}
+    assert sorted(", ".join(CODEBOOKS[name]).split(", ")) == sorted(frame.columns)
 
 
 def test_forced_rows_of_the_misconduct_survey_are_corrected():
@@ -83,7 +87,7 @@ def test_downloads_once(served, tmp_path):
         datasets.fetch_nigeria(download_if_missing=False)
     assert datasets.fetch_nigeria().frame["rr.q1"].tolist() == [0, 1]
     served.unlink()
-    assert "Blair" in datasets.fetch_nigeria().DESCR
+    assert re.search(r"(?s)Blair.*Codebook.*- cov.age: Years", datasets.fetch_nigeria().DESCR)
     (tmp_path / "not" / "yet" / served.name).write_text("damaged")
     with pytest.raises(OSError, match="wrong checksum"):
         datasets.fetch_nigeria()
