@@ -1,15 +1,21 @@
 """The covariance of estimates from a sample with strata, a finite population or replicates."""
 
 import numpy as np
+from scipy import special
 
 from skrr._fitting.problem import Problem
 from skrr._inputs.survey import Survey
 from skrr._likelihoods.base import IndexLikelihood
-from skrr._numerics.covariance import transform
+from skrr._numerics.covariance import standard_errors, transform
 from skrr._numerics.newton import climb
 from skrr._numerics.progress import progress_bar
+from skrr._numerics.small_sample import Correction
 from skrr._numerics.structure import Structure
 from skrr._typing import Array
+
+# If the corrections for small samples would lengthen an interval by this factor, the summary says
+# so; and from the second factor on, they are made.
+_NOTED, _CORRECTED = 1.2, 1.4
 
 
 def sample_covariances(
@@ -50,6 +56,37 @@ def _replicated(
                 changes[:, r] = end.params - params
             bar.update()
     return transform(changes, np.diag(structure.scales))
+
+
+def sample_correction(
+    survey: Survey, covariance: Array, df: float, sandwich: Array, corrected: Correction
+) -> tuple[Correction, str]:
+    """Return what tests use, and any note: t and F on the sample's df, unless that is far off.
+
+    `corrected` is what the plain `sandwich` becomes when few clusters, events or weights carry it.
+    """
+    assert survey.structure is not None
+    plain = Correction.of_scale(covariance, df)._replace(is_scale=False)
+    left = np.average(1 - survey.structure.row_fractions, weights=survey.weights**2)
+    count = max(survey.n_clusters or len(survey.weights), 2)
+    rise = corrected.covariance - sandwich * count / (count - 1)
+    scale = np.maximum(standard_errors(sandwich), 1e-150)
+    values, axes = np.linalg.eigh(np.nan_to_num(rise / scale / scale[:, None]))
+    rise = transform(axes * scale[:, None], np.diag(np.maximum(values, 0)))
+    wider = Correction(
+        covariance + left * rise,
+        np.maximum(left * corrected.concentration, plain.common),
+        max(left * corrected.common, plain.common),
+    )
+    short, long = (
+        special.stdtrit(own.df(np.eye(len(scale))), 0.975) * standard_errors(own.covariance)
+        for own in (plain, wider)
+    )
+    ratio = (long[short > 0] / short[short > 0]).max(initial=1)
+    cause = "Few clusters, few events or very unequal weights carry the standard errors"
+    if ratio > _CORRECTED:
+        return wider, f"{cause}, so tests and intervals are corrected for that, unlike R's."
+    return plain, f"{cause}, so intervals may cover somewhat too seldom." * bool(ratio > _NOTED)
 
 
 def describe(structure: Structure) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrr._fitting.complex_sample import describe, sample_covariances
+from skrr._fitting.complex_sample import describe, sample_correction, sample_covariances
 from skrr._fitting.problem import Problem
 from skrr._fitting.record import Method
 from skrr._inputs.survey import Survey
@@ -37,6 +37,7 @@ class Errors(NamedTuple):
     #: For a declared sample: the covariance of a simple random one, and the degrees of freedom.
     simple: Array | None = None
     df: int | None = None
+    note: str = ""
 
 
 def estimate_errors(
@@ -54,11 +55,13 @@ def estimate_errors(
         errors = Errors(bread, kind, float(value), np.vdot(ridge, bread), bread @ score)
         if not method.robust:
             return errors
-        if survey.structure is not None:
-            return _of_sample(problem, survey, params, root, errors)
         meat, correction = _sandwich(
             problem, survey, method, params, root, value, score, information
         )
+        if survey.structure is not None:
+            return _of_sample(
+                problem, survey, params, root, errors, transform(bread, meat), correction
+            )
     kind, doubt, weights = f"robust, on the {kind}", "", problem.likelihood.weights
     count, units = max(weights.sum(), len(weights)), "rows or groups"
     if survey.clusters is not None:
@@ -74,9 +77,15 @@ def estimate_errors(
 
 
 def _of_sample(
-    problem: Problem, survey: Survey, params: Array, root: Array, plain: Errors
+    problem: Problem,
+    survey: Survey,
+    params: Array,
+    root: Array,
+    plain: Errors,
+    sandwich: Array,
+    corrected: Correction,
 ) -> Errors:
-    """Return the errors under a declared sample, whose tests use t and F on its own df."""
+    """Return the errors under a declared sample, given the sandwich that ignores its strata."""
     structure = survey.structure
     assert structure is not None
     covariance, simple = sample_covariances(problem, survey, params, root)
@@ -88,10 +97,10 @@ def _of_sample(
             f"The sample's {df} degrees of freedom are too few for the standard errors of "
             f"{root.shape[1]} parameters, which come out too small. Use fewer, or more clusters."
         )
-    correction = Correction.of_scale(transform(problem.uncentering, covariance), usable)
+    own, sandwich = (transform(problem.uncentering, matrix) for matrix in (covariance, sandwich))
+    correction, note = sample_correction(survey, own, usable, sandwich, corrected)
     kind = f"{describe(structure)}, on the {plain.kind}"
-    found = covariance, kind, *plain[2:5], correction._replace(is_scale=False), doubt, simple, df
-    return Errors(*found)
+    return Errors(covariance, kind, *plain[2:5], correction, doubt, simple, df, note)
 
 
 def _sandwich(

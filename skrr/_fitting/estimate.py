@@ -69,6 +69,7 @@ def estimate(
         fit = replace(
             fit, sample_df=errors.df, design_effects=effects, refusal=survey.structure.refusal
         )
+        fit = fit.noted(errors.note) if errors.note else fit
     if is_weak(fit, survey, problem, maximum.params, errors.covariance):
         fit = replace(fit, is_weak=True)
     fit = add_cautions(allow_for_few_groups(fit), survey, problem.uncentering @ errors.pull)

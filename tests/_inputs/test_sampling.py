@@ -348,3 +348,16 @@ def test_refusals_of_models():
             FormulaModel("truth ~ x", **options).fit(data)
     with pytest.raises(ValueError, match="mixed model takes no sampling"):
         FormulaModel("truth ~ x + (1 | village)", sampling=VILLAGES).fit(data)
+
+
+def test_intervals_are_widened_where_few_events_carry_them():
+    rng, missed = np.random.default_rng(0), []
+    for _ in range(300):
+        X = rng.normal(size=(400, 1))
+        model = RRLogisticRegression().fit(
+            X, rng.logistic(size=400) < X[:, 0] - 4, sampling=Sampling()
+        )
+        lower, upper = model.conf_int().iloc[1]
+        missed.append(not lower < 1 < upper)
+    assert np.mean(missed) < 0.07
+    assert "few events" in model.summary().notes[0]
