@@ -24,9 +24,14 @@ PAGES = [
 ]
 
 
-def check_transcript(text, name):
-    test = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
-    assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test).failed == 0
+def check_transcript(text, name, names=None):
+    """Run a transcript, whose output may hold blank lines. Return the names that it leaves."""
+    if names is not None:
+        text = re.sub(r"\n(?=\n(?!>>>|\Z))", "\n<BLANKLINE>", text)
+    test = doctest.DocTestParser().get_doctest(text, names or {}, name, None, 0)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    assert runner.run(test, clear_globs=False).failed == 0
+    return test.globs
 
 
 @pytest.mark.parametrize(
@@ -41,7 +46,7 @@ def test_page(page):
     names = {}  # a page's blocks build on each other
     for language, code in re.findall(r"```(python|pycon)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "pycon":
-            check_transcript(code, page.name)
+            names = check_transcript(code, page.name, names)
         else:
             exec(compile(code, page.name, "exec"), names)
     plt.close("all")
@@ -86,6 +91,7 @@ def test_calibration_study(monkeypatch):
     folder = ROOT / "examples" / "benchmarks"
     printed = subprocess.check_output([sys.executable, folder / "calibration.py"], text=True)
     table = (ROOT / "docs" / "validation.md").read_text()
-    for study in runpy.run_path(str(folder / "studies.py"))["STUDIES"]:
+    monkeypatch.syspath_prepend(folder)
+    for study in runpy.run_path(str(folder / "calibration.py"))["STUDIES"]:
         assert f"| {study.name} |" in printed
         assert f"| {study.name} |" in table

@@ -66,6 +66,11 @@ def _stored_cases():
             plain.X.rename(columns={"b": "b 2"}).assign(kind=["u", "v", "w"] * 200),
             plain.y,
         ),
+        "sampled": Case(
+            skrr.FormulaModel("a + b", sampling=skrr.Sampling(None, "kind", None, "size")),
+            plain.X.assign(kind=["u", "v"] * 300, size=[900, 4000] * 300),
+            plain.y,
+        ),
         "crossed": Case(crossed, *panel(40, 10, item_sd=0.7)),
     }
 

@@ -1,6 +1,6 @@
 """Check every kind of interval and test by simulation, under hard but ordinary conditions.
 
-    python examples/benchmarks/calibration.py             everything; about half an hour
+    python examples/benchmarks/calibration.py             everything; about 45 minutes
     python examples/benchmarks/calibration.py clusters    the studies whose names contain "clusters"
 
 Each cell is one 95% interval, or one 5% test of a true hypothesis, in one study. It passes if at
@@ -16,9 +16,12 @@ import warnings
 import zlib
 
 import pandas as pd
-from studies import STUDIES
+import studies
+import survey_studies
 
 from skrr.planning import simulate
+
+STUDIES = studies.STUDIES + survey_studies.STUDIES
 
 
 def run(study, n_runs, n_jobs=-1):
@@ -47,14 +50,14 @@ def main():
     )
     parser.add_argument("only", nargs="?", default="", help="a pattern in the studies' names")
     options, quick = parser.parse_args(), "SKRR_QUICK" in os.environ
-    studies = [study for study in STUDIES if re.search(options.only, study.name)]
-    if not studies:
+    chosen = [study for study in STUDIES if re.search(options.only, study.name)]
+    if not chosen:
         parser.error(f"no study has {options.only!r} in its name")
     print(
         "| Study | Percent that miss or reject | Warn | Worst with no warning |\n|---|---|---|---|"
     )
     failed = []
-    for study in studies:
+    for study in chosen:
         cells = run(study, 2, 1) if quick else run(study, 1000)
         if cells["silent"].max() > 0.06 and not quick:
             cells = run(study, 4000)
@@ -63,7 +66,7 @@ def main():
         print(f"| {study.name} | {missed} | {100 * warned:.1f} | {100 * worst:.1f} |", flush=True)
         if worst > 0.07 or (study.is_ample and warned > 0.05):
             failed.append(study.name)
-    print(f"\n{len(studies) - len(failed)} studies pass. Failed: {'; '.join(failed) or 'none'}.")
+    print(f"\n{len(chosen) - len(failed)} studies pass. Failed: {'; '.join(failed) or 'none'}.")
 
 
 if __name__ == "__main__":

@@ -22,6 +22,8 @@ from skrr import (
     RRMixedLogisticRegression,
     RRMultinomialRegression,
     RROrdinalRegression,
+    Sampling,
+    estimate_prevalence,
 )
 from skrr.datasets import (
     fetch_student_misconduct,
@@ -30,7 +32,7 @@ from skrr.datasets import (
     make_survey,
 )
 from skrr.designs import Crosswise, ForcedResponse, KRandomizedResponse, Warner
-from skrr.inference import brant_test
+from skrr.inference import brant_test, prevalence_contrasts
 from skrr.planning import simulate
 from skrr.preprocessing import DesignEncoder
 
@@ -237,6 +239,28 @@ def classifier(n):
     )
 
 
+def misconduct_table(n):
+    frame = fetch_student_misconduct(download_if_missing=False).frame
+    design, by = DesignEncoder("RRmodel", "p1", "p2"), ["Question", "RRmodel"]
+
+    def table():
+        result = estimate_prevalence("RR_response", design, data=frame, by=by)
+        return result.to_frame(), prevalence_contrasts(result, reference="DQ")
+
+    return Task(table, scikit_learn(*survey(100_000 if n > 1000 else 1000)))
+
+
+def subgroups(n):
+    """Subgroups of 30 rows, which cut across the strata and clusters."""
+    rng, y = np.random.default_rng(0), survey(n, 1)[1]
+    sampling = Sampling(rng.uniform(1, 2, n), np.arange(n) % 7, rng.integers(200, size=n), 1000)
+
+    def table():
+        return estimate_prevalence(y, DESIGN, by=np.arange(n) // 30, sampling=sampling).table
+
+    return Task(table, scikit_learn(*survey(n)), 32 * n)
+
+
 def warner_study(random_state):
     X = random_state.uniform(-3, 3, (1000, 3))
     return X, Warner(0.1).randomize(random_state.logistic(size=1000) < X.sum(axis=1), random_state)
@@ -274,6 +298,8 @@ CASES = [
     ),
     Case("multinomial, 10 classes", multinomial, 100_000, PLAIN, 2),
     Case("formula, 20 terms", formula, 100_000, "formulaic and then the fit", 2),
+    Case("prevalence, the misconduct table", misconduct_table, 21_405, YARDSTICK, 1, "answers"),
+    Case("prevalence, 1,000 subgroups of a complex sample", subgroups, 30_000, PLAIN_20, 5),
     Case("composite", composite, 100_000, "RRLogisticRegression", 5),
     Case("mixed, one factor", partial(mixed, questions="none"), 100_000, PLAIN_20, 5),
     Case(

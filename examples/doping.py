@@ -1,0 +1,32 @@
+"""
+Do the two arms agree?
+======================
+
+In the extended crosswise model, half of the respondents get one harmless question and half its
+opposite. Both arms should give the same prevalence, so their difference tests whether people
+followed the instructions. Cruyff and Sayed published this survey on substance use.
+"""
+
+import matplotlib.pyplot as plt
+import pandas as pd
+
+from skrr import estimate_prevalence
+from skrr.datasets import fetch_doping
+from skrr.designs import Crosswise
+from skrr.plots import PrevalenceDisplay
+from skrr.preprocessing import DesignEncoder
+
+wide = fetch_doping().frame.reset_index()
+survey = pd.wide_to_long(wide, ["Q", "P"], "index", "question").reset_index()
+topics = {1: "Tested for drugs", 2: "Supplements", 3: "Psychoactive drugs", 4: "Sport drugs"}
+survey["topic"] = survey["question"].map(topics)
+
+arms = DesignEncoder("P", designs={0.2: Crosswise(0.2), 0.8: Crosswise(0.8)})
+print(estimate_prevalence("Q", arms, data=survey, by="topic", pos_label=2))
+
+# %%
+# The test of fit rejects one question, on being tested for drugs. Its two arms lie far apart.
+survey["arm"] = "p = " + survey["P"].astype(str)
+by_arm = estimate_prevalence("Q", arms, data=survey, by=["topic", "arm"], pos_label=2)
+PrevalenceDisplay.from_result(by_arm)
+plt.show()
