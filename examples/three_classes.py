@@ -10,16 +10,15 @@ import numpy as np
 import pandas as pd
 
 from skrr import RRMultinomialRegression
-from skrr.designs import Misclassification, Warner
+from skrr.designs import Combined, Warner
 from skrr.inference import marginal_effects
 
-rng, question = np.random.default_rng(0), Warner(5 / 6).matrix
+rng = np.random.default_rng(0)
 X = pd.DataFrame({"age": rng.normal(size=4000), "gym": rng.integers(2, size=4000)})
 slopes = np.array([[0, 0.8, 0.2], [0, 0.5, 1.5]])
 truth = (X.to_numpy() @ slopes + [0, -1.5, -2] + rng.gumbel(size=(4000, 3))).argmax(axis=1)
 
-# Rows are the truths no/no, yes/no and yes/yes. Columns are all four pairs of answers.
-design = Misclassification(np.kron(question, question)[[0, 2, 3]])
+design = Combined([Warner(5 / 6), Warner(5 / 6)], truths=[(0, 0), (1, 0), (1, 1)])
 model = RRMultinomialRegression(design, categories=["never", "formerly", "last year"])
 model.fit(X, design.randomize(truth, rng))
 

@@ -15,9 +15,11 @@ from skrr._inputs.vectors import as_array, as_numbers, as_vector
 from skrr._typing import Array, Data
 from skrr._warnings import LabelWarning, warn
 from skrr.designs import Design
+from skrr.designs._base import MAX_CLASSES, as_codes
+from skrr.designs._several import SeveralQuestions
 
-MAX_CLASSES = 100
 _NO_AND_YES: list[tuple[Any, Any]] = [(0, 1), (-1, 1), ("no", "yes"), ("false", "true")]
+_SAY_YES = "Set pos_label, or code the answers 0/1"
 _WORDS = {"no": 0, "false": 0, "yes": 1, "true": 1}
 
 
@@ -41,7 +43,21 @@ def read_target(y: Data, n: int | None, name: str = "y", *, several: bool = Fals
     return as_numbers(name, array) if array.dtype.kind in "fc" else array
 
 
-def binary_categories(y: Array, pos_label: Any, name: str = "y") -> Array:
+def join_answers(y: Data, design: Any, name: str = "y") -> Data:
+    """Return the codes of rows of answers, if the design has several questions; else y itself."""
+    if not isinstance(design, SeveralQuestions) or np.ndim(y) != 2 or np.shape(y)[1] == 1:
+        return y
+    columns = []
+    for own, question in zip(
+        design._split(name, as_array(name, y)), design._questions, strict=True
+    ):
+        if question.matrix.shape == (2, 2):
+            own = encode(own, binary_categories(own, None, name, "Code the answers 0/1"), name)
+        columns.append(as_codes(name, own, question._n_answers))
+    return design._join(columns)
+
+
+def binary_categories(y: Array, pos_label: Any, name: str = "y", remedy: str = _SAY_YES) -> Array:
     """Return the labels of no and of yes, also where y holds only one of them."""
     spellings = _spellings(y, name)
     if len(spellings) > 2:
@@ -75,7 +91,7 @@ def binary_categories(y: Array, pos_label: Any, name: str = "y") -> Array:
     elif known is None:
         warn(
             f"Of the labels {listing(labels)} in {name}, {listing(labels[1:])} is taken as yes. "
-            "Set pos_label, or code the answers 0/1, to say which is.",
+            f"{remedy}, to say which is.",
             LabelWarning,
         )
     return _as_labels(labels)
@@ -121,13 +137,14 @@ def read_categories(
     name: str = "y",
     *,
     ordinal: bool = False,
+    remedy: str = _SAY_YES,
 ) -> Array:
     """Return the labels of the classes in the designs' order. `given` is y as the user gave it."""
     if pos_label is not None and categories is not None:
         raise ValueError("pos_label and categories both set the order of the classes. Give one.")
     sized = next((design for design in designs if design._n_classes), None)
     n_classes = None if sized is None else sized._n_classes
-    if sized is not None and sized._n_answers != n_classes:  # answers are counts or numbers
+    if sized is not None and not sized._answers_are_labels:
         if pos_label is not None and (pos_label, n_classes) != (1, 2):
             raise ValueError(
                 f"pos_label={pos_label!r} does not apply: the answers of {sized} are numbers, and "
@@ -136,7 +153,7 @@ def read_categories(
         declared = range(n_classes or 0) if categories is None else categories
         return ordered_categories(y, declared, n_classes, order_matters=False, name=name)
     if categories is None and (n_classes or len(_spellings(y, name))) <= 2 and not ordinal:
-        return binary_categories(y, pos_label, name)
+        return binary_categories(y, pos_label, name, remedy)
     if pos_label is not None:
         raise ValueError(
             f"pos_label={pos_label!r} applies to two classes, but there are more; {name} has "

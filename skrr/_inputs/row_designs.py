@@ -56,7 +56,7 @@ class RowDesigns(ABC):
     @property
     def answers_are_labels(self) -> bool:
         """Whether an answer names a class, as opposed to being a count or a number."""
-        return self.n_answers == self.n_classes
+        return self.example._answers_are_labels
 
     def encode(self, y: Array, categories: Array, name: str = "y") -> Array:
         """Return the answers as the design codes them."""
@@ -142,6 +142,10 @@ class DesignColumns(RowDesigns):
     @property
     def example(self) -> Design:
         return Direct()._sized(self.n_classes)
+
+    @property
+    def answers_are_labels(self) -> bool:
+        return True
 
     @property
     def anchors(self) -> Array:

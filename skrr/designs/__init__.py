@@ -14,9 +14,11 @@ from skrr.designs._binary import (
 )
 from skrr.designs._categorical import Direct, ForcedCategory, KRandomizedResponse, Misclassification
 from skrr.designs._franklin import Franklin
+from skrr.designs._several import Combined, SumScore
 
 __all__ = [
     "Anchor",
+    "Combined",
     "Crosswise",
     "Design",
     "Direct",
@@ -27,6 +29,7 @@ __all__ = [
     "Kuk",
     "Mangat",
     "Misclassification",
+    "SumScore",
     "Triangular",
     "UnrelatedQuestion",
     "Warner",

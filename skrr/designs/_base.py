@@ -10,6 +10,9 @@ from skrr._checks import check_probability, listing, n_rows
 from skrr._numerics.random import draw_categories, private_uniforms
 from skrr._typing import Array, Data, Seed
 
+#: The most classes that a fit can have.
+MAX_CLASSES = 100
+
 
 class Design(ABC):
     """The base of all designs: the chance of each answer for each truth.
@@ -126,6 +129,11 @@ class Design(ABC):
     @abstractmethod
     def _indicator_products(self) -> Array | None:
         """Return E[t t' | truth] of those indicators t, shape (K, K, K), if it is known."""
+
+    @property
+    def _answers_are_labels(self) -> bool:
+        """Whether an answer names a class, as opposed to being a count, a code or a number."""
+        return self._n_classes in (None, self._n_answers)
 
     def _sized(self, n_classes: int) -> "Design":
         """Return the design for this many classes."""

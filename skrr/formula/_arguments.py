@@ -6,6 +6,7 @@ from sklearn.base import clone
 
 from skrr._checks import listing
 from skrr._fitting.protocol import target_of
+from skrr.designs._several import SeveralQuestions
 from skrr.formula._designs import for_estimator
 from skrr.formula._plan import Reading
 from skrr.formula._terms import Terms
@@ -17,6 +18,8 @@ def configure(template: Any, reading: Reading, terms: list[Terms], design: Any) 
     name, known = type(estimator).__name__, estimator.get_params(deep=False)
     n_rights, n_outcomes = len(terms) - len(reading.parts), len(reading.plan.outcomes)
     rights, is_multiple = terms[:n_rights], estimator.__sklearn_tags__().target_tags.multi_output
+    if isinstance(known.get("design") if design is None else design, SeveralQuestions):
+        n_outcomes = 1  # of which each column on the left is a question
     if max(n_outcomes, n_rights) > 1 and not is_multiple:
         raise ValueError(
             f"The formula has several outcomes, and {name} takes one. Pass "

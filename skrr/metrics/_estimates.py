@@ -12,7 +12,7 @@ import pandas as pd
 from skrr._checks import check_choice, listing
 from skrr._inputs.columns import as_table, has_names
 from skrr._inputs.design_columns import design_in_columns, read_design_set
-from skrr._inputs.labels import encode, read_categories, read_target
+from skrr._inputs.labels import encode, join_answers, read_categories, read_target
 from skrr._inputs.row_designs import RowDesigns, distinct_designs, listed_designs
 from skrr._inputs.vectors import as_array, as_numbers, as_vector, read_weights
 from skrr._typing import Array, Data
@@ -287,7 +287,7 @@ def _read(
     n_classes: int | None = None,
 ) -> _Answers:
     """Read the answers. Labels `seen` in predictions, or their number, help to tell the classes."""
-    y = read_target(answers, n, "answers")
+    y = read_target(join_answers(answers, design, "answers"), n, "answers")
     columns = as_table(design) if getattr(design, "ndim", 1) == 2 or has_names(design) else None
     if columns is None:
         designs, arms = distinct_designs(design, n)

@@ -17,7 +17,7 @@ from skrr._fitting.record import Fit
 from skrr._fitting.usage import check_callers, check_selection, reading_designs
 from skrr._inputs.columns import as_table
 from skrr._inputs.design_columns import design_in_columns
-from skrr._inputs.labels import read_categories, read_target
+from skrr._inputs.labels import join_answers, read_categories, read_target
 from skrr._inputs.row_designs import check_design
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table, read_table
@@ -190,6 +190,7 @@ class AnswerModel(ClassifierMixin, DesignParameters):
         return table, read_target(answers, len(table)), categories
 
     def _read(self, X: Data, y: Data, sample_weight: Data, *, reset: bool = False) -> Survey:
+        y = join_answers(y, self.design)
         if reset:
             table, y, self._categories = self._read_first(X, y)
             self.classes_ = np.sort(self._categories)

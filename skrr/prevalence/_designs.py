@@ -35,6 +35,14 @@ class DesignSource:
         elif len(getattr(design, "shape", ())) == 2:
             self.table = as_table(design)
 
+    @property
+    def example(self) -> Any:
+        """One of the designs, where any is given as an object."""
+        if isinstance(self.design, DesignEncoder):
+            return next(iter((self.design.designs or {}).values()), None)
+        is_list = self.table is None and np.iterable(self.design)
+        return next(iter(self.design), None) if is_list else self.design
+
     def required(self) -> list[tuple[str, Data]]:
         """Return the values that no row may lack, by name."""
         if isinstance(self.design, DesignEncoder) and self.table is not None:

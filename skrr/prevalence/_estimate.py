@@ -54,7 +54,7 @@ def estimate_prevalence(
     Parameters
     ----------
     answers : array-like of shape (n,) or str
-        The answers.
+        The answers. Under ``Combined`` or ``SumScore``, there may be a column for each question.
     design : Design, DesignEncoder, or a design for each answer
         How they were randomized. None means not at all. Designs by row are a sequence of n designs,
         a :class:`~skrr.preprocessing.DesignEncoder` of columns in `data`, or that encoder's output.

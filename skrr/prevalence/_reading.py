@@ -9,7 +9,7 @@ import pandas as pd
 from skrr._checks import check_choice, listing
 from skrr._inputs.columns import count_rows, take_rows
 from skrr._inputs.frames import other_frame
-from skrr._inputs.labels import read_categories, read_target
+from skrr._inputs.labels import join_answers, read_categories, read_target
 from skrr._inputs.named import as_frame, complete_rows, gaps, named_column
 from skrr._inputs.row_designs import listed_designs
 from skrr._inputs.sampling import Sampling, check_sampling, read_sampling, row_values
@@ -120,6 +120,12 @@ def read_survey(
     data = None if data is None else as_frame(data)
     given = {"answers": answers, "sample_weight": sample_weight, "clusters": clusters}
     values = {name: named_column(name, value, data) for name, value in given.items()}
+    if (
+        data is not None
+        and isinstance(answers, list | tuple)
+        and set(map(str, answers)) <= set(data)
+    ):
+        values["answers"] = data[list(answers)]  # a column for each of several questions
     by, source = Subgroups.of(*subgroups, data), DesignSource(design, data)
     drawn = {} if sampling is None else row_values(sampling, data)
     rows = None
@@ -128,6 +134,7 @@ def read_survey(
         rows = _complete([*needed, *by.columns, *source.required(), *drawn.items()], missing)
     n_given = count_rows(values["answers"]) if rows is not None else 0
     answers, sample_weight, clusters = (_kept(value, rows) for value in values.values())
+    answers = join_answers(answers, source.example, "answers")
     y = read_target(answers, None, "answers")
     designs, codes = source.read(rows, y, labelling[1], departure)
     classes = read_categories(answers, y, designs, *labelling, "answers")

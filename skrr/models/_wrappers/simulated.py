@@ -219,4 +219,4 @@ class SimulatedSurvey(LogProba, MetaEstimatorMixin, ClassifierMixin, DesignParam
 
 
 def _answers_are_numbers(design: Design) -> bool:
-    return design._n_classes not in (None, design._n_answers)
+    return not design._answers_are_labels
