@@ -14,7 +14,7 @@ from skrr._numerics.structure import Structure
 from skrr._typing import Array
 
 # If the corrections for small samples would lengthen an interval by this factor, the summary says
-# so; and from the second factor on, they are made.
+# so. From the second factor on they are made, and without clusters from the first.
 _NOTED, _CORRECTED = 1.2, 1.4
 
 
@@ -84,7 +84,7 @@ def sample_correction(
     )
     ratio = (long[short > 0] / short[short > 0]).max(initial=1)
     cause = "Few clusters, few events or very unequal weights carry the standard errors"
-    if ratio > _CORRECTED:
+    if ratio > (_CORRECTED if survey.n_clusters else _NOTED):
         return wider, f"{cause}, so tests and intervals are corrected for that, unlike R's."
     return plain, f"{cause}, so intervals may cover somewhat too seldom." * bool(ratio > _NOTED)
 
