@@ -19,6 +19,8 @@ from skrr.models._dependent.bivariate import BivariateLogit
 from skrr.models._dependent.cook_gross_range import CookGrossRange, cook_gross_range
 from skrr.models._dependent.sur import DependentLogitSUR
 from skrr.models._mixed.estimator import RRMixedLogisticRegression
+from skrr.models._predictor.linear import RRPredictorLinear
+from skrr.models._predictor.logit import RRPredictorLogit
 from skrr.models._wrappers.classifier import RRClassifier
 from skrr.models._wrappers.simulated import SimulatedSurvey
 from skrr.models._yes_no.composite import RRCompositeRegression
@@ -46,6 +48,8 @@ __all__ = [
     "RRMixedLogisticRegression",
     "RRMultinomialRegression",
     "RROrdinalRegression",
+    "RRPredictorLinear",
+    "RRPredictorLogit",
     "Sampling",
     "SimulatedSurvey",
     "Summary",

@@ -18,6 +18,8 @@ from skrr import (
     RRMixedLogisticRegression,
     RRMultinomialRegression,
     RROrdinalRegression,
+    RRPredictorLinear,
+    RRPredictorLogit,
     SimulatedSurvey,
 )
 from skrr.designs import ForcedCategory, Warner
@@ -27,7 +29,7 @@ N = 600
 
 
 class Case(NamedTuple):
-    """X starts with the features a and b. Any other columns hold groups or designs."""
+    """X starts with the features a and b. Any other columns hold groups, designs or answers."""
 
     estimator: Any
     X: pd.DataFrame
@@ -63,6 +65,7 @@ def _cases():
     protective = np.where(arm, arms[1].randomize(latent > 0, 2), arms[0].randomize(latent > 0, 2))
     clustered = design.randomize(latent + rng.normal(size=N // 12)[person] > 0, 3)
     ordered = forced.randomize(np.digitize(latent, [-0.7, 0.7]), 4)
+    outcome = 0.4 * X["b"].to_numpy() + (latent > 0) + np.random.RandomState(1).normal(size=N) - 0.5
     return {
         "logistic": Case(RRLogisticRegression(design), X, y),
         "composite": Case(
@@ -85,13 +88,24 @@ def _cases():
             X,
             (latent > 0).astype(int),
         ),
+        "predictor": Case(RRPredictorLogit(design, answer=-1), X.assign(q=y), (outcome > 0) * 1),
+        "linear": Case(RRPredictorLinear(design, answer=-1), X.assign(q=y), outcome),
         "selector": Case(StepwiseLogitSelector(), X, y),
     }
 
 
 CASES = _cases()
 PARAMETRIC = [name for name, case in CASES.items() if hasattr(case.estimator, "summary")]
-YES_NO = ["logistic", "composite", "mixed", "bivariate", "iterated", "classifier", "selector"]
+YES_NO = [
+    "logistic",
+    "composite",
+    "mixed",
+    "bivariate",
+    "iterated",
+    "classifier",
+    "selector",
+    "predictor",
+]
 
 
 def tolerance(name):

@@ -238,7 +238,7 @@ def test_copied_rows_in_clusters(name):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "selector"])
+@pytest.mark.parametrize("name", [name for name in CASES if name not in ("selector", "linear")])
 def test_predictions_far_out(name):
     case = CASES[name]
     model, X = case.fit(), case.X[:2].assign(a=[-1000, 1000])

@@ -87,7 +87,7 @@ def test_any_finite_input_gives_a_fit_a_named_warning_or_a_value_error(name, dat
         assert all(issubclass(w.category, NAMED) for w in caught), [str(w.message) for w in caught]
     assert np.isfinite(found.astype(float)).all()
     if name in PARAMETRIC:
-        assert ((found >= 0) & (found <= 1)).all()
+        assert name == "linear" or ((found >= 0) & (found <= 1)).all()
         assert np.isfinite(model.params_).all()
         with warnings.catch_warnings(action="ignore", category=skrr.ApproximationWarning):
             assert np.isfinite(model.standard_errors_).all() or model.summary().notes

@@ -50,12 +50,12 @@ class Parameters:
     #: Those of the `Layout`.
     columns: Array
     enters: Array
-    #: "truth", "threshold", "departure", "answer", "association" or "random".
+    #: "truth", "threshold", "departure", "answer", "association", "random" or "outcome".
     parts: list[str]
     #: The name of the feature that it multiplies, or "".
     variables: list[str]
     log_odds: Array
-    #: "rate", "correlation" or "cook-gross", for the positions that are reported so.
+    #: "rate", "correlation", "cook-gross" or "sd", for the positions that are reported so.
     scales: dict[int, str] = field(default_factory=dict)
     random: tuple[RandomFactor, ...] = ()
     #: The parts, variances aside, that vanish on a boundary, and whether nothing is then adrift.
@@ -125,6 +125,8 @@ def on_scale(scale: str, linear: Array) -> tuple[Array, Array | float]:
     """Return linear values as they are reported, and the slope of that map."""
     if scale == "rate":
         return np.sin(linear) ** 2, np.sin(2 * linear)
+    if scale == "sd":
+        return np.exp(linear), np.exp(linear)
     if scale == "correlation":
         return np.tanh(linear), 1 - np.tanh(linear) ** 2
     return np.maximum(linear, CookGross.LOWEST) if scale == "cook-gross" else linear, 1.0

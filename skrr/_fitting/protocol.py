@@ -14,6 +14,19 @@ from skrr._inputs.tables import Table
 from skrr._typing import Array, Data
 
 
+class Hidden(NamedTuple):
+    """A truth that predicts an outcome. The functions take a table and linear parameters."""
+
+    #: The position of the answers among the columns of X, and the classes in the design's order.
+    position: int
+    labels: list[Any]
+    #: P(truth) given the features, as `Model.probabilities` gives it.
+    priors: Callable[[Table, Array | None], dict[Any, Array]]
+    #: P(truth) given the answer too, and the outcome's mean under each truth; shape (K, n).
+    posteriors: Callable[[Table, Array], Array]
+    means: Callable[[Table, Array], Array]
+
+
 class Model(NamedTuple):
     """A fitted estimator with parameters, as its ``__skrr_model__`` presents it."""
 
@@ -27,12 +40,18 @@ class Model(NamedTuple):
     probabilities: Callable[[Table, Array | None], dict[Any, Array]]
     #: P(answer), shape (answers, n), given which random effects to expect. None for proportions.
     answer_probabilities: Callable[[Table, str | None], Array] | None
+    #: Where y is an outcome, `probabilities` are its own, and this describes the truth.
+    hidden: Hidden | None = None
+
+    def of_truth(self) -> "Model":
+        """Return the model with the probabilities of the truth."""
+        return self if self.hidden is None else self._replace(probabilities=self.hidden.priors)
 
 
 class Target(NamedTuple):
     """What y is to a classifier, as its ``__skrr_target__`` says. Others take the defaults."""
 
-    #: "answers" that follow the design, "departing" answers, or the "truth".
+    #: "answers" that follow the design, "departing" answers, the "truth", or an "outcome".
     kind: str = ""
     #: Once it is fitted, the labels in the design's order.
     categories: Array | None = None

@@ -355,7 +355,7 @@ def _is_randomized(value: Any) -> bool:
         return value._n_classes is not None and (
             value._n_answers is None or int(np.count_nonzero(value._table())) > value._n_classes
         )
-    if not hasattr(value, "get_params") or target_of(value).kind == "truth":
+    if not hasattr(value, "get_params") or target_of(value).kind in ("truth", "outcome"):
         return False
     design = (
         getattr(value, "design", None)

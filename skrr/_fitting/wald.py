@@ -14,6 +14,8 @@ from skrr._numerics.covariance import in_span, transform, wald_statistic
 from skrr._results import HypothesisTest, Summary, chi_square_test, estimate_table, normal_quantile
 from skrr._typing import Data
 
+_ENDS = {"rate": (0, 1), "correlation": (-1, 1), "cook-gross": (-np.log(2), np.inf)}
+
 
 def wald_table(fit: Fit, confidence_level: float) -> pd.DataFrame:
     """Tabulate the parameters. One that the data say nothing of is blank."""
@@ -34,8 +36,11 @@ def wald_table(fit: Fit, confidence_level: float) -> pd.DataFrame:
         reach = z**2 * unit if j in fit.parameters.variances else z * unit
         table.iloc[j, 4:] = estimates[j] - reach * (estimates[j] > 0), estimates[j] + reach
     for j, scale in fit.parameters.scales.items():
-        ends = {"rate": (0, 1), "correlation": (-1, 1), "cook-gross": (-np.log(2), np.inf)}[scale]
-        table.iloc[j, 4:] = np.clip(table.iloc[j, 4:], *ends)
+        if scale == "sd":  # which is not tested against zero, and has its interval on the log scale
+            ratios = np.exp(table.iloc[j, 4:].to_numpy() / estimates[j] - 1)
+            table.iloc[j, 2:] = np.nan, np.nan, *(estimates[j] * ratios)
+        else:
+            table.iloc[j, 4:] = np.clip(table.iloc[j, 4:], *_ENDS[scale])
     return table
 
 

@@ -32,8 +32,12 @@ def cells(data: pd.DataFrame, name: str) -> pd.Series:
     return found
 
 
-def gaps(column: pd.Series) -> Array:
-    """Return which cells are missing. Empty text is, since SPSS and Stata have no other kind."""
+def gaps(column: Data) -> Array:
+    """Return which rows lack a value. Empty text is none, as in SPSS and Stata."""
+    if not isinstance(column, pd.Series):
+        if not isinstance(column, pd.DataFrame):
+            column = np.array(column, dtype=object if isinstance(column, list | tuple) else None)
+        return np.any([gaps(own) for _, own in pd.DataFrame(column).items()], axis=0)
     if column.dtype.kind != "O":
         return column.isna().to_numpy()
     is_coded = isinstance(column.dtype, pd.CategoricalDtype)

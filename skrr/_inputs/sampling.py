@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from skrr._checks import listing, n_rows
-from skrr._inputs.columns import count_rows
-from skrr._inputs.named import named_column
+from skrr._inputs.columns import count_rows, take_rows
+from skrr._inputs.named import gaps, named_column
 from skrr._inputs.vectors import as_array, as_numbers, as_vector, read_levels, read_weights
 from skrr._numerics.groups import cross
 from skrr._numerics.structure import Structure
@@ -156,6 +156,16 @@ def read_sampling(sampling: Sampling, n: int, data: pd.DataFrame | None = None) 
     if sampling.replicate_weights is not None:
         return _with_replicates(structure, sampling)
     return replace(structure, refusal=_lonely(lonely, is_clustered) if len(lonely) else "")
+
+
+def drawn_structure(sampling: Sampling, rows: Array, n: int) -> Structure:
+    """Return the structure of some of n rows. The others count as drawn, unless they lack how."""
+    values = row_values(sampling, None)
+    if len(rows) == n:
+        return read_sampling(sampling, n)
+    drawn = np.flatnonzero(~np.any([np.zeros(n, bool), *map(gaps, values.values())], axis=0))
+    complete = replace(sampling, **{name: take_rows(own, drawn) for name, own in values.items()})
+    return read_sampling(complete, len(drawn)).take(np.searchsorted(drawn, rows))
 
 
 def _given(sampling: Sampling) -> dict[str, Data]:

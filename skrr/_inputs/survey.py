@@ -25,6 +25,8 @@ class Survey:
     source: Array | None = None
     #: How the sample was drawn, if a `Sampling` says so.
     structure: Structure | None = None
+    #: An outcome that is observed, and that the truth predicts.
+    outcomes: Array | None = None
 
     @cached_property
     def likelihood(self) -> Array:
@@ -68,7 +70,8 @@ class Survey:
     def fingerprint(self) -> Array:
         """Sum up the answers and designs, so that fits to different data can be told apart."""
         if self.trials is None:
-            return np.append(self.likelihood @ self.weights, self.weights @ self.answers)
+            sums = np.append(self.likelihood @ self.weights, self.weights @ self.answers)
+            return sums if self.outcomes is None else np.append(sums, self.weights @ self.outcomes)
         y, trials = self.counts()
         return np.concatenate([y * trials, trials]) @ self.weights
 
@@ -84,7 +87,7 @@ class Survey:
         elif (codes := read_clusters(clusters, np.bincount(self.source, self.weights))) is not None:
             codes = codes[self.source]
         weights = scale_weights(self.weights, weight_type)
-        return Survey(self.table, self.answers, weights, codes, self.trials, self.source).counted()
+        return replace(self, weights=weights, clusters=codes).counted()
 
     def sampled(self, structure: Structure) -> "Survey":
         """Return the same for rows that were drawn in this way."""
@@ -99,7 +102,7 @@ class Survey:
 
     def take(self, rows: Array) -> "Survey":
         """Return some rows."""
-        parts = self.clusters, self.trials, self.source, self.structure
+        parts = self.clusters, self.trials, self.source, self.structure, self.outcomes
         more: list[Any] = [None if part is None else _rows(part, rows) for part in parts]
         return Survey(self.table.take(rows), self.answers[rows], self.weights[rows], *more)
 

@@ -27,7 +27,7 @@ from skrr._inputs.numbers import numeric_columns
 from skrr._inputs.row_designs import OneDesign, RowDesigns, find_design_columns
 from skrr._inputs.vectors import as_vector
 from skrr._numerics.blocks import dense
-from skrr._typing import Array, Columns, Data
+from skrr._typing import Array, Column, Columns, Data
 from skrr._warnings import IdentificationWarning, warn
 from skrr.designs import Design
 from skrr.designs._anchor import ALONE
@@ -45,6 +45,8 @@ class Table:
     #: The designs of each outcome, or None where X has none; and each grouping factor's labels.
     given_designs: tuple[RowDesigns, ...] | None = ()
     groups: dict[str, Array] = field(default_factory=dict)
+    #: Where a column of X holds the answers, those.
+    answers: Array | None = None
 
     def __len__(self) -> int:
         return count_rows(self.values)
@@ -85,8 +87,8 @@ class Table:
         reserved = [self.all_names[j] for j in found if j not in self.positions]
         if reserved:
             raise ValueError(
-                f"{argument} names {listing(reserved)}, which X uses for designs or groups. "
-                "Name features only."
+                f"{argument} names {listing(reserved)}, which X uses for designs, groups or "
+                "answers. Name features only."
             )
         return [self.positions.index(j) for j in found]
 
@@ -98,9 +100,11 @@ class Table:
         """Return some rows."""
         designs = self.given_designs and tuple(design.take(rows) for design in self.designs)
         groups = {name: labels[rows] for name, labels in self.groups.items()}
-        return replace(
-            self, values=take_rows(self.values, rows), given_designs=designs, groups=groups
+        values, answers = (
+            take_rows(self.values, rows),
+            None if self.answers is None else self.answers[rows],
         )
+        return replace(self, values=values, given_designs=designs, groups=groups, answers=answers)
 
 
 def read_table(
@@ -111,6 +115,7 @@ def read_table(
     n_classes: int = 2,
     groups: Columns | None = None,
     raw: bool = False,
+    answer: Column | None = None,
 ) -> Table:
     """Check X and split it.
 
@@ -133,7 +138,13 @@ def read_table(
     sets = locate_designs(names, n_sets, n_classes, known is not None)
     if reset and designs and not sets:
         refuse_unused_designs(X, names, n_classes)
-    positions = _all_but({*group_positions, *(j for columns in sets for j in columns)}, len(names))
+    reserved = {*group_positions, *(j for columns in sets for j in columns)}
+    answers = None
+    if answer is not None:
+        (position,) = find_columns("answer", [answer], names)
+        answers = as_vector(f"The answer column {names[position]!r}", column(X, position))
+        reserved.add(position)
+    positions = _all_but(reserved, len(names))
     if not raw:
         values = numeric_columns(X, positions, names)
     elif other_frame(given) is None:
@@ -144,13 +155,13 @@ def read_table(
     for name in labels if reset else ():
         as_vector(f"The group column {name!r}", labels[name])
     if sets and not reset and all(pd.isna(column(X, j)).all() for j in sets[0]):
-        return Table(values, names, positions, None, labels)
+        return Table(values, names, positions, None, labels, answers)
     estimates_unrelated = getattr(estimator, "departure", None) == "unrelated-question"
     from_columns = [read_design_columns(X, columns, names, estimates_unrelated) for columns in sets]
     rows = tuple(from_columns.pop(0) if d is None else OneDesign(d, n_classes) for d in designs)
     if reset:
         _check_anchors(estimator, rows)
-    return Table(values, names, positions, rows, labels)
+    return Table(values, names, positions, rows, labels, answers)
 
 
 def _check_anchors(estimator: Any, designs: Sequence[RowDesigns]) -> None:

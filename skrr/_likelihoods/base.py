@@ -135,10 +135,11 @@ class IndexLikelihood(Likelihood):
     def _deviations(self, eta: Array, rows: slice) -> Iterator[tuple[Array, Array]]:
         """Yield, for each truth and answer, a weight and the score less that truth's mean."""
         assert self.chances is not None
-        chances, given = self.chances(rows), self.data[:, rows]
+        chances = self.chances(rows)
+        given, rest = np.split(self.data[:, rows], [chances.shape[1]])
 
         def terms(data: Array) -> RowTerms:
-            return self.terms(eta, np.broadcast_to(data, given.shape))
+            return self.terms(eta, np.vstack([np.broadcast_to(data, given.shape), rest]))
 
         scores = np.nan_to_num([terms(data).score for data in chances], posinf=0, neginf=0)
         if len(chances) >= len(given):  # then the answer gives an unbiased indicator of each truth
@@ -181,11 +182,10 @@ class IndexLikelihood(Likelihood):
             score[own] = part @ (weights * terms.score[m])
             for k, (other, columns) in enumerate(zip(self._params[: m + 1], parts, strict=False)):
                 if terms.information[m, k].any():
-                    information[own, other] = (
-                        part * (weights * terms.information[m, k])
-                    ) @ columns.T
-                if k < m:
-                    information[other, own] = information[own, other].T
+                    product = (part * (weights * terms.information[m, k])) @ columns.T
+                    information[_block_of(own, other)] = product
+                    if k < m:
+                        information[_block_of(other, own)] = product.T
         return score, information
 
     def _block(self, rows: slice) -> Data:
@@ -208,3 +208,9 @@ def as_slice(indices: Array) -> slice | Array:
     if len(indices) and indices.tolist() == list(range(indices[0], indices[-1] + 1)):
         return slice(indices[0], indices[-1] + 1)
     return indices
+
+
+def _block_of(rows: Any, columns: Any) -> Any:
+    """Return the index of a block of a matrix, given slices or positions."""
+    are_listed = not (isinstance(rows, slice) or isinstance(columns, slice))
+    return np.ix_(rows, columns) if are_listed else (rows, columns)

@@ -74,6 +74,13 @@ class Structure:
         multipliers = None if self.multipliers is None else self.multipliers[rows]
         return replace(self, **own, multipliers=multipliers)
 
+    def without_population(self) -> Self:
+        """Return the structure with no credit for a finite population."""
+        endless = np.where(
+            self.fractions > 0, self.sizes / np.maximum(self.sizes - 1, 1), self.factors
+        )
+        return replace(self, factors=endless, fractions=0 * self.fractions)
+
     def df(self, groups: Array, count: int) -> Array:
         """Return each subgroup's degrees of freedom: its units less its strata."""
         if self.multipliers is not None:

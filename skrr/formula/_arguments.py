@@ -27,13 +27,19 @@ def configure(template: Any, reading: Reading, terms: list[Terms], design: Any) 
         )
     settings: dict[str, Any] = {}
     for argument, part in zip(reading.parts, terms[n_rights:], strict=True):
-        allowed = [key for key in known if key.endswith("_features") or key == "free_slopes"]
+        allowed = [
+            key
+            for key in known
+            if key.endswith("_features") or key in ("free_slopes", "interactions")
+        ]
         if argument not in allowed or not part.has_intercept:
             raise ValueError(
                 f"parts has {argument!r}: {reading.parts[argument]!r}. A part keeps its intercept, "
                 f"and those of {name} are: {listing(allowed) or 'none'}."
             )
-        settings[argument] = part.names or None
+        settings[argument] = part.names or ([] if argument == "truth_features" else None)
+    if reading.plan.answer is not None and known["truth_features"] is None:
+        settings.setdefault("truth_features", rights[0].names)
     if "features" in known and len(terms) > 1:
         lists = [right.names for right in rights] * (max(n_outcomes, 2) if n_rights == 1 else 1)
         settings["features"] = lists if is_multiple else rights[0].names

@@ -253,20 +253,24 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
             return vars(self).get("estimator_", self.estimator), None
         check_is_fitted(self)
         data, plan = as_frame(X), Plan(**self._plan)
-        self._complete(data, plan.variables, may_drop=False)
+        self._complete(data, plan.inputs, may_drop=False)
         return self.estimator_, plan.features(data)
 
     def __skrr_formula__(self) -> Formula:
         check_is_fitted(self)
         plan = Plan(**self._plan)
         terms = {term: names for own in plan.terms[::-1] for term, names in own["by_term"].items()}
-        outcome = " and ".join(plan.outcomes)
-        return Formula(outcome, plan.variables, plan.truth_variables, plan.levels, terms)
+        outcome, own = " and ".join(plan.outcomes), [] if plan.answer is None else [plan.answer]
+        for term, names in list(terms.items()) if own else ():
+            terms[f"{term}:{plan.answer}"] = [f"{name}:{plan.answer}" for name in names]
+            terms[f"truth:{term}"] = [f"truth:{name}" for name in names]
+        variables, effects = plan.variables + own, plan.truth_variables + own
+        return Formula(outcome, variables, effects, plan.levels, terms)
 
     def __skrr_rows__(self, X: Data, y: Data, need: str) -> Rows:
         check_is_fitted(self)
         data, plan = as_frame(X), Plan(**self._plan)
-        names = plan.columns if need == "answers" else plan.variables
+        names = plan.columns if need == "answers" else plan.inputs
         if need == "averages" and self.missing == "drop":  # the rows of the fit, as far as can be
             there = [c for c in plan.columns if c in data and not gaps(cells(data, c)).all()]
             names = list(dict.fromkeys(names + there))
@@ -302,8 +306,10 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
         if self.sampling is not None:
             check_sampling(self.sampling, weights=self.weights, clusters=self.clusters)
         counts = {"sample_weight": self.weights, "trials": self.trials, "clusters": self.clusters}
-        columns = data.columns.tolist()
-        return Reading(self.formula, self.parts, counts, self._design(), columns, self.sampling)
+        columns, answer = data.columns.tolist(), getattr(self._template(), "answer", None)
+        return Reading(
+            self.formula, self.parts, counts, self._design(), columns, self.sampling, answer
+        )
 
     def _complete(
         self, data: pd.DataFrame, names: list[str], y: Data = None, may_drop: bool = True
@@ -338,7 +344,7 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
         check_is_fitted(self)
         data, plan = as_frame(data), Plan(**self._plan)
         needs_y, needs_design = "posterior" in name, "posterior" in name or "answer" in name
-        names = plan.variables + plan.design_inputs * needs_design + plan.outcome_columns * needs_y
+        names = plan.inputs + plan.design_inputs * needs_design + plan.outcome_columns * needs_y
         if options.get("effects") not in ("population", "zero"):
             names += [column for own in plan.groups.values() for column in own]
         y = (args[0] if args else options.pop("y", None)) if needs_y else None
@@ -346,7 +352,7 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
         args = (_answers(plan, data, rows, y),) if needs_y else args
         if np.ndim(options.get("fitted", 0)):
             options["fitted"] = np.asarray(options["fitted"])[rows]
-        X = plan.features(data.iloc[rows], needs_design)
+        X = plan.features(data.iloc[rows], needs_design or plan.answer is not None)
         found = np.asarray(getattr(self.estimator_, name)(X, *args, **options))
         if len(rows) == len(data):
             return found

@@ -16,6 +16,7 @@ from skrr.formula import _designs as designs
 from skrr.formula._sample import SampleColumns
 from skrr.formula._terms import FUNCTIONS, Terms, term_names
 from skrr.formula._text import Names, sides, take_bars
+from skrr.formula._truth import take_truth
 from skrr.formula._variables import learn_levels, prepare
 
 
@@ -41,6 +42,14 @@ class Plan:
     terms: list[dict[str, Any]] = field(default_factory=list)
     #: The fields of its `SampleColumns`, if it has a `Sampling`.
     sample: dict[str, Any] | None = None
+    #: The column that stands for a hidden truth among the terms, and how many terms precede it.
+    answer: str | None = None
+    answer_place: int = 0
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that every prediction needs."""
+        return self.variables + ([] if self.answer is None else [self.answer, *self.design_inputs])
 
     @property
     def design_inputs(self) -> list[str]:
@@ -52,7 +61,7 @@ class Plan:
         """All columns that a row of the fit must have."""
         lists = [*self.groups.values(), *self.counts.values(), self.design_inputs]
         lists += [sampling_columns(self.sample["sampling"])] if self.sample else []
-        found = [*self.outcome_columns, *self.variables, *(c for names in lists for c in names)]
+        found = [*self.outcome_columns, *self.inputs, *(c for names in lists for c in names)]
         return list(dict.fromkeys(found))
 
     def table(self, data: pd.DataFrame) -> pd.DataFrame:
@@ -77,6 +86,9 @@ class Plan:
         values = matrices[0] if len(matrices) == 1 else np.hstack(matrices)
         X = pd.DataFrame(values, data.index, names, copy=False)
         X = X.loc[:, ~names.duplicated()] if names.has_duplicates else X
+        if self.answer is not None:
+            earlier = list(self.terms[0]["by_term"].values())[: self.answer_place]
+            X.insert(sum(map(len, earlier)), self.answer, cells(data, self.answer).array)
         more = {name: _labels(data, own) for name, own in self.groups.items()}
         needed = [c for e in self.encoders for c in designs.inputs(e)] + self.design_columns
         is_there = with_designs and set(needed) <= set(data)
@@ -131,6 +143,7 @@ class Reading:
         design: Any,
         columns: list[str],
         sampling: Sampling | None,
+        answer: Any,
     ) -> None:
         self.names = names = Names(columns, FUNCTIONS)
         is_list = isinstance(formula, list | tuple) and len(formula) > 0
@@ -155,6 +168,11 @@ class Reading:
         self.parts = _check_parts(parts)
         pieces = [names.rewrite(t, others) for t in [*(r[0] for r in rights), *self.parts.values()]]
         self.texts = [text for text, _ in pieces]
+        place = 0
+        if answer is not None:
+            (answer,) = _columns("answer", answer, columns)
+            place = self._take_truth(answer, [own for _, own in pieces[1:]])
+            pieces = [(text, [c for c in own if c != answer]) for text, own in [*pieces, ("", [])]]
         on_truth = [True] * len(rights) + [part == "free_slopes" for part in self.parts]
         used = [own for _, own in pieces]
         variables = list(dict.fromkeys(chain(*used)))
@@ -173,6 +191,8 @@ class Reading:
             aliases=names.aliases,
             keeps_ints=sorted(names.in_factors),
             sample=None if sampling is None else vars(SampleColumns(sampling)),
+            answer=answer,
+            answer_place=place,
         )
 
     def learn(self, data: pd.DataFrame) -> tuple[pd.DataFrame, list[Terms]]:
@@ -209,6 +229,18 @@ class Reading:
                 name for term in terms[1:] for name in known[frozenset(term.split(":"))]
             ]
         return {group: own for group, own in slopes.items() if own}
+
+    def _take_truth(self, answer: str, in_parts: list[list[str]]) -> int:
+        """Make the terms that have the truth a last part, and return the truth's own place."""
+        if "interactions" in self.parts or answer in chain(*in_parts):
+            raise ValueError(
+                f"parts has {self.parts}. Write interactions in the formula, as in x * {answer}, "
+                f"and leave {answer!r} out of the parts."
+            )
+        self.texts[0], interactions, place = take_truth(self.texts[0], answer, self.names)
+        self.texts.append(interactions)
+        self.parts["interactions"] = interactions
+        return place
 
     def _outcomes(self, texts: list[str]) -> tuple[dict[str, str | None], list[str]]:
         outcomes: dict[str, str | None] = {}

@@ -1,13 +1,17 @@
 """The sample of a formula model, whose columns follow the rows into folds and subsets."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from skrr._inputs.named import cells, gaps
-from skrr._inputs.sampling import Sampling, read_sampling, sampling_columns
+from skrr._inputs.named import cells
+from skrr._inputs.sampling import (
+    Sampling,
+    drawn_structure,
+    read_sampling,
+    row_values,
+)
 from skrr._inputs.vectors import distinct_rows
 from skrr._numerics.structure import Structure
 from skrr._typing import Array
@@ -23,14 +27,12 @@ class SampleColumns:
 
     def learn(self, data: pd.DataFrame, rows: Array) -> Structure:
         """Return the structure of the rows of a fit. Those that it drops still count as drawn."""
-        lacking = [gaps(cells(data, name)) for name in sampling_columns(self.sampling)]
-        drawn = np.flatnonzero(~np.any([np.zeros(len(data), bool), *lacking], axis=0))
-        data = data.iloc[drawn]
-        structure = read_sampling(self.sampling, len(data), data)
+        sampling = replace(self.sampling, **row_values(self.sampling, data))
+        structure, data = drawn_structure(sampling, rows, len(data)), data.iloc[rows]
         if self.sampling.weights is None and self.sampling.population is not None:
             weights = pd.Series(structure.weights).groupby(self._strata(data).to_numpy()).first()
             self.weights = dict(zip(weights.index.tolist(), weights.tolist(), strict=True))
-        return structure.take(np.searchsorted(drawn, rows))
+        return structure
 
     def keywords(self, data: pd.DataFrame) -> dict[str, Array]:
         """Return the weights and clusters of any table, as far as it has their columns."""

@@ -107,14 +107,15 @@ class Terms(NamedTuple):
 
 def term_names(text: str, names: Names) -> list[str]:
     """Return the terms in some text, without evaluating them."""
-    return [_term_name(term, names) for term in _parse(text, names)]
+    return [_term_name(term, names) for term in parse(text, names)]
 
 
 def _term_name(term: Any, names: Names) -> str:
     return ":".join(names.restore(factor.expr) for factor in term.factors)
 
 
-def _parse(text: str, names: Names | None) -> Any:
+def parse(text: str, names: Names | None) -> Any:
+    """Return formulaic's terms of some text."""
     try:
         return Formula(text)
     except (FormulaicError, SyntaxError) as error:
@@ -130,7 +131,7 @@ def _evaluate(
     names: Names | None,
 ) -> tuple[Array, ModelSpec]:
     encoders = {key: (Factor.Kind.CATEGORICAL, {"categories": v}) for key, v in levels.items()}
-    formula = _parse(text, names)
+    formula = parse(text, names)
     for factor in {factor for term in formula for factor in term.factors}:
         if factor.eval_method is Factor.EvalMethod.PYTHON:
             check_expression(factor.expr, table, names.restore if names else str)

@@ -27,6 +27,8 @@ class Contrast(NamedTuple):
     label: str
     kind: str
     ends: Callable[[], tuple[Table, Table, Array | float]]
+    #: Where the hidden truth changes from its first class, the class that it changes to.
+    truth: int = 0
 
 
 def feature_contrasts(

@@ -56,10 +56,10 @@ def probabilities(model: Model, table: Table, linear: Array) -> Array:
     return np.array(list(model.probabilities(table, linear).values()))
 
 
-def with_outputs(model: Model, table: Table, levels: dict[str, Any]) -> pd.Index:
+def with_outputs(model: Model | None, table: Table, levels: dict[str, Any]) -> pd.Index:
     """Cross some named labels, and the classes or outcomes if there are several."""
     # Called without parameters, this also gives any warning that a prediction would.
-    outputs = list(model.probabilities(table, None))
+    outputs = [] if model is None else list(model.probabilities(table, None))
     levels = levels | ({"class": outputs} if len(outputs) > 1 else {})
     indexes = [pd.Index(labels, name=name, tupleize_cols=False) for name, labels in levels.items()]
     return indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_product(indexes)

@@ -43,6 +43,9 @@ def marginal_effects(
     For a number it is the derivative. For an indicator it is the change from 0 to 1, with the other
     levels of its factor off. A mixed model's probabilities are population averages.
 
+    Where the truth predicts an outcome, the effects are on that outcome. The row of the answer
+    column is the effect of the truth itself, and the other effects hold the truth fixed.
+
     Parameters
     ----------
     model : estimator or Pipeline
@@ -94,15 +97,13 @@ def marginal_effects(
     model, table = steps.model, steps.table
     check_errors(model.fit)
     average = Averages.of(model.fit, X, by, sample_weight, len(table))
-    contrasts = _contrasts(steps, features, variables, discrete)
+    choose = _contrasts if model.hidden is None else _with_truth
+    contrasts = choose(steps, features, variables, discrete)
 
     def effect(contrast: Contrast) -> Estimates:
         low, high, width = contrast.ends()
         found = delta_method(
-            model.fit,
-            lambda b: average(
-                (probabilities(model, high, b) - probabilities(model, low, b)) / width
-            ),
+            model.fit, lambda b: average(_change(steps, low, high, contrast.truth, b) / width)
         )
         if contrast.kind == "baseline" or _is_unknown(model.fit, low, high):
             found.values[:] = found.errors[:] = np.nan
@@ -110,7 +111,9 @@ def marginal_effects(
 
     levels: dict[str, Any] = {"feature": [contrast.label for contrast in contrasts]}
     index = with_outputs(
-        model, table, levels | ({} if by is None else {"subgroup": average.labels})
+        model if model.hidden is None else None,
+        table,
+        levels | ({} if by is None else {"subgroup": average.labels}),
     )
     empty = Estimates(np.zeros(0), np.zeros(0), None)
     values, errors, reference = Estimates.join([empty, *map(effect, contrasts)])
@@ -123,6 +126,54 @@ def marginal_effects(
         [contrast.kind for contrast in contrasts], len(index) // (len(contrasts) or 1)
     )
     return estimate_table(index, values, errors, confidence_level, reference).assign(kind=kinds)
+
+
+def _change(steps: Steps, low: Table, high: Table, truth: int, linear: Array) -> Array:
+    """Return each row's change in the probabilities or the outcome, shape (outputs, n)."""
+    model, hidden = steps.model, steps.model.hidden
+    if hidden is None:
+        return probabilities(model, high, linear) - probabilities(model, low, linear)
+    before = hidden.means(low, linear)
+    if truth:
+        return before[[truth]] - before[0]
+    changes = (hidden.means(high, linear) - before) * hidden.posteriors(steps.table, linear)
+    return changes.sum(axis=0, keepdims=True)
+
+
+def _with_truth(
+    steps: Steps, features: Columns | None, variables: Columns | None, discrete: Columns | None
+) -> list[Contrast]:
+    """Put the truth's own contrasts where the answer column stands among the others."""
+    table, hidden = steps.table, steps.model.hidden
+    assert hidden is not None
+    argument, given = ("features", features) if variables is None else ("variables", variables)
+    names = steps.raw.names if variables is not None and steps.has_steps else table.all_names
+    chosen = (
+        sorted([*table.positions, hidden.position])
+        if given is None
+        else find_columns(argument, given, names)
+    )
+    answer, (first, *others) = table.all_names[hidden.position], hidden.labels
+    place = next(
+        (i for i, j in enumerate(chosen) if f"__{answer}".endswith(f"__{names[j]}")), len(chosen)
+    )
+    name = names[chosen[place]] if place < len(chosen) else None
+    own = [
+        Contrast(
+            f"{name}[{label}]" if others[1:] else name,
+            f"truth from {first} to {label}",
+            lambda: (table, table, 1.0),
+            k,
+        )
+        for k, label in enumerate(others, 1)
+        if name is not None
+    ]
+
+    def of(part: list[int]) -> list[Contrast]:
+        ways = (part, None) if variables is None else (None, part)
+        return _contrasts(steps, ways[0], ways[1], discrete) if part else []
+
+    return [*of(chosen[:place]), *own, *of(chosen[place + 1 :])]
 
 
 def _contrasts(

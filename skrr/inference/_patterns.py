@@ -53,6 +53,11 @@ def read_answers(
 ) -> tuple[Model, Survey]:
     """Return the model and the data, which must have discrete answers."""
     model, X = fitted(model, X)
+    if model.hidden is not None:
+        raise ValueError(
+            f"{what} is for models whose y is a randomized answer. Compare an observed outcome "
+            "with predict, and models with likelihood_ratio_test."
+        )
     if model.answer_probabilities is None:
         raise ValueError(
             f"{what} works on single answers. See the estimator's own pearson_ and deviance_, or "

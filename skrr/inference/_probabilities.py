@@ -31,7 +31,8 @@ _CURVE_ROWS = 200
 def probability_intervals(model: Any, X: Data, *, confidence_level: float = 0.95) -> pd.DataFrame:
     """Return each row's probability of the truth, with a Wald interval on the link's scale.
 
-    A mixed model's probabilities are population averages.
+    A mixed model's probabilities are population averages. For :class:`~skrr.RRPredictorLogit` they
+    are those of the outcome.
 
     Parameters
     ----------
@@ -96,7 +97,7 @@ def subgroup_prevalence(
     X, by, sample_weight = bind_average(model, X, by, sample_weight)
     model, table = read_rows(model, X)
     average = Averages.of(model.fit, X, by, sample_weight, len(table))
-    return _averaged(model, table, average, "subgroup", confidence_level)
+    return _averaged(model.of_truth(), table, average, "subgroup", confidence_level)
 
 
 def probability_curve(

@@ -70,7 +70,7 @@ def prevalence_contrasts(
     )
     X, by, sample_weight = bind_average(model, X, by, sample_weight)
     model, table = read_rows(model, X)
-    average = Averages.of(model.fit, X, by, sample_weight, len(table))
+    model, average = model.of_truth(), Averages.of(model.fit, X, by, sample_weight, len(table))
     labels = average.labels.tolist()
     order = [labels.index(c) for c in getattr(declared, "categories", labels) if c in labels]
     first, others = choose([labels[k] for k in order], reference)

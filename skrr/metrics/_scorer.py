@@ -155,6 +155,11 @@ class RRScorer:
     def _find_design(self, estimator: Any, X: Data) -> Any:
         """Return a design, or design columns."""
         final = unwrap(estimator)[0]
+        if target_of(final).kind == "outcome":
+            raise ValueError(
+                f"The y of {type(final).__name__} is observed, and not randomized. Use one of "
+                "scikit-learn's own scorers."
+            )
         if np.ndim(getattr(final, "classes_", 0)) != 1:
             raise ValueError(
                 f"These metrics need a classifier of one outcome; got {type(final).__name__}. Use "

@@ -4,8 +4,6 @@ A parameter on its bound is not free, and adds a degree of freedom. Under weight
 deviance is divided by its mean design effect and referred to F, as Rao and Scott do.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import linalg, special
 
@@ -83,13 +81,8 @@ def _design_effects(
         ]
         contrasts[: spare[g], own] = free.reshape(-1, *roots.shape) / roots
     # Arms are assigned at random, which no finite population makes up for.
-    endless = np.where(
-        structure.fractions > 0,
-        structure.sizes / np.maximum(structure.sizes - 1, 1),
-        structure.factors,
-    )
     values = contrasts[:, sample.pairs, sample.answers] * sample.weights
-    spread = replace(structure, factors=endless).spread(values, sample.groups, sample.count)[0]
+    spread = structure.without_population().spread(values, sample.groups, sample.count)[0]
     mean = np.where(is_tested, np.einsum("gjj->g", spread) / np.maximum(spare, 1), np.nan).clip(
         1e-12
     )

@@ -12,7 +12,12 @@ from skrr._inputs.frames import other_frame
 from skrr._inputs.labels import join_answers, read_categories, read_target
 from skrr._inputs.named import as_frame, complete_rows, gaps, named_column
 from skrr._inputs.row_designs import listed_designs
-from skrr._inputs.sampling import Sampling, check_sampling, read_sampling, row_values
+from skrr._inputs.sampling import (
+    Sampling,
+    check_sampling,
+    drawn_structure,
+    row_values,
+)
 from skrr._inputs.vectors import as_vector, read_clusters, read_levels, read_weights
 from skrr._numerics.groups import cross
 from skrr._numerics.structure import Structure
@@ -140,7 +145,13 @@ def read_survey(
     classes = read_categories(answers, y, designs, *labelling, "answers")
     coded = listed_designs(designs, codes, len(classes)).encode(y, classes, "answers")
     if sampling is not None:
-        structure = _structure(replace(sampling, **drawn), drawn, rows, n_given or len(y))
+        structure = drawn_structure(
+            replace(sampling, **drawn),
+            np.arange(len(y)) if rows is None else rows,
+            n_given or len(y),
+        )
+        if structure.refusal:
+            raise ValueError(structure.refusal)
         weights = structure.weights
     else:
         weights = read_weights(sample_weight, len(y))
@@ -179,14 +190,6 @@ def _kept(values: Data, rows: Array | None) -> Data:
     )
 
 
-def _gaps(values: Data) -> Array:
-    if isinstance(values, pd.Series):
-        return gaps(values)
-    if not isinstance(values, pd.DataFrame):
-        values = np.array(values, dtype=object if isinstance(values, list | tuple) else None)
-    return np.any([gaps(column) for _, column in pd.DataFrame(values).items()], axis=0)
-
-
 def _complete(needed: list[tuple[str, Data]], missing: str) -> Array:
     """Return the rows that lack none of some values, the first of which are the answers."""
     needed = [(name, values) for name, values in needed if np.iterable(values)]
@@ -197,21 +200,5 @@ def _complete(needed: list[tuple[str, Data]], missing: str) -> Array:
                 f"{name} must have a value for each of the {n:,} answers; "
                 f"got {count_rows(values):,}."
             )
-    lacking = {name: rows for name, values in needed if (rows := _gaps(values)).any()}
+    lacking = {name: rows for name, values in needed if (rows := gaps(values)).any()}
     return complete_rows(lacking, n, missing)
-
-
-def _structure(
-    sampling: Sampling, values: dict[str, Data], rows: Array | None, n: int
-) -> Structure:
-    """Rows that are dropped still count as drawn, unless they lack what says how."""
-    if rows is None or len(rows) == n:
-        structure = read_sampling(sampling, n)
-    else:
-        drawn = np.flatnonzero(~np.any([np.zeros(n, bool), *map(_gaps, values.values())], axis=0))
-        complete = {name: _kept(value, drawn) for name, value in values.items()}
-        structure = read_sampling(replace(sampling, **complete), len(drawn))
-        structure = structure.take(np.searchsorted(drawn, rows))
-    if structure.refusal:
-        raise ValueError(structure.refusal)
-    return structure

@@ -187,8 +187,8 @@ def test_every_estimator(name):
         for own in replicates.T
     ]
     expected = np.sqrt(19 / 20 * ((refits - model.params_) ** 2).sum(axis=0))
-    # Zellner's residual covariance is held fixed, and a rate is replicated as an angle.
-    loose = name in ("zellner", "composite")
+    # Zellner's residual covariance is held fixed; a rate is replicated as an angle, an SD as a log.
+    loose = name in ("zellner", "composite", "linear")
     assert_allclose(model.standard_errors_, expected, rtol=0.02 if loose else 1e-5)
 
 

@@ -39,7 +39,7 @@ def by_hand(X):
     return pd.DataFrame(made).astype(float).join(X.iloc[:, 2:])
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if "q" not in CASES[name].X])
 def test_every_estimator_agrees_with_a_matrix_made_by_hand(name):
     case = CASES[name]
     y = pd.DataFrame(case.y).add_prefix("y")

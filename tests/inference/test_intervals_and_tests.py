@@ -178,7 +178,7 @@ def test_a_factor_is_compared_with_its_baseline():
     )
 
 
-@pytest.mark.parametrize("name", PARAMETRIC)
+@pytest.mark.parametrize("name", [name for name in PARAMETRIC if "q" not in CASES[name].X])
 def test_every_model_plugs_in(name):
     case = CASES[name]
     model, X = case.fit(), case.X.assign(person=-1) if name == "mixed" else case.X

@@ -1,0 +1,1 @@
+"""Observed outcomes that a hidden truth predicts."""
