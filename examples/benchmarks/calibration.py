@@ -18,10 +18,11 @@ import zlib
 import pandas as pd
 import studies
 import survey_studies
+import truth_studies
 
 from skrr.planning import simulate
 
-STUDIES = studies.STUDIES + survey_studies.STUDIES
+STUDIES = studies.STUDIES + survey_studies.STUDIES + truth_studies.STUDIES
 
 
 def run(study, n_runs, n_jobs=-1):

@@ -22,6 +22,8 @@ from skrr import (
     RRMixedLogisticRegression,
     RRMultinomialRegression,
     RROrdinalRegression,
+    RRPredictorLinear,
+    RRPredictorLogit,
     Sampling,
     estimate_prevalence,
 )
@@ -239,6 +241,15 @@ def classifier(n):
     )
 
 
+def predictor(n, kind):
+    rng, (X, truth) = np.random.default_rng(1), make_survey(n, coef=slopes(20), random_state=0)
+    latent = X @ slopes(20)[::-1] + 0.8 * truth + rng.normal(0, 1.7, n) - 0.5
+    X = np.column_stack([X, DESIGN.randomize(truth, rng)])
+    return against_scikit_learn(
+        kind(DESIGN, answer=20), X, latent if kind is RRPredictorLinear else latent > 0
+    )
+
+
 def misconduct_table(n):
     frame = fetch_student_misconduct(download_if_missing=False).frame
     design, by = DesignEncoder("RRmodel", "p1", "p2"), ["Question", "RRmodel"]
@@ -300,6 +311,8 @@ CASES = [
     Case("formula, 20 terms", formula, 100_000, "formulaic and then the fit", 2),
     Case("prevalence, the misconduct table", misconduct_table, 21_405, YARDSTICK, 1, "answers"),
     Case("prevalence, 1,000 subgroups of a complex sample", subgroups, 30_000, PLAIN_20, 5),
+    Case("predictor, logit", partial(predictor, kind=RRPredictorLogit), 100_000, PLAIN, 6),
+    Case("predictor, linear", partial(predictor, kind=RRPredictorLinear), 100_000, PLAIN, 6),
     Case("composite", composite, 100_000, "RRLogisticRegression", 5),
     Case("mixed, one factor", partial(mixed, questions="none"), 100_000, PLAIN_20, 5),
     Case(

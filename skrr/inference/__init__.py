@@ -4,6 +4,7 @@ from skrr._packaging import publish as _publish
 from skrr.inference._brant import BrantTest, brant_test
 from skrr.inference._brant_bootstrap import BrantBootstrap
 from skrr.inference._compare import compare_models
+from skrr.inference._correlation import correlation
 from skrr.inference._effects import marginal_effects
 from skrr.inference._fit import GoodnessOfFit, goodness_of_fit, residuals
 from skrr.inference._hypotheses import likelihood_ratio_test, wald_test
@@ -19,6 +20,7 @@ __all__ = [
     "IndependenceTest",
     "brant_test",
     "compare_models",
+    "correlation",
     "goodness_of_fit",
     "independence_test",
     "likelihood_ratio_test",
