@@ -8,7 +8,6 @@ from skrr._checks import listing
 from skrr._fitting.problem import Problem
 from skrr._fitting.record import Fit
 from skrr._inputs.survey import Survey
-from skrr._inputs.vectors import fractional_frequencies
 from skrr._numerics.covariance import standard_errors
 from skrr._numerics.links import get_link
 from skrr._typing import Array
@@ -73,7 +72,7 @@ def add_cautions(fit: Fit, survey: Survey, pull: Array) -> Fit:
     """Record why tests and intervals may mislead. A fit that only predicts needs no warning."""
     cautions, named = [], fit.parameters.named
     if fit.method.weight_type == "frequency" and not fit.n_clusters:
-        cautions.append(fractional_frequencies(survey.weights))
+        cautions.append(survey.fractional_frequencies())
     if fit.method.robust and fit.correction is not None and not fit.method.sample:
         lonely = (fit.correction.concentration > 0.5) & (fit.standard_errors > 0)
         if lonely.any():

@@ -1,7 +1,8 @@
 """The choice of covariance: the inverse of an information, or a sandwich around it."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from skrr._fitting.complex_sample import describe, sample_correction, sample_cov
 from skrr._fitting.problem import Problem
 from skrr._fitting.record import Method
 from skrr._inputs.survey import Survey
+from skrr._likelihoods.base import Likelihood
 from skrr._numerics.covariance import (
     FEW_CLUSTERS,
     as_matrix,
@@ -16,7 +18,7 @@ from skrr._numerics.covariance import (
     score_covariance,
     transform,
 )
-from skrr._numerics.small_sample import Correction, correct_sandwich
+from skrr._numerics.small_sample import Correction, Scores, correct_sandwich, sandwich_sums
 from skrr._typing import Array
 
 
@@ -58,13 +60,16 @@ def estimate_errors(
         meat, correction = _sandwich(
             problem, survey, method, params, root, value, score, information
         )
-        if survey.structure is not None:
+        if survey.given.structure is not None:
             return _of_sample(
                 problem, survey, params, root, errors, transform(bread, meat), correction
             )
     kind, doubt, weights = f"robust, on the {kind}", "", problem.likelihood.weights
-    count, units = max(weights.sum(), len(weights)), "rows or groups"
-    if survey.clusters is not None:
+    count, units = (
+        max(weights.sum(), len(weights) if survey.table.groups else survey.n_rows),
+        "rows or groups",
+    )
+    if survey.n_clusters:
         count, units = survey.n_clusters, "clusters"
         kind = f"cluster-{kind} ({count:,} clusters)"
     if count <= max(basis.shape[1], FEW_CLUSTERS):
@@ -86,10 +91,10 @@ def _of_sample(
     corrected: Correction,
 ) -> Errors:
     """Return the errors under a declared sample, given the sandwich that ignores its strata."""
-    structure = survey.structure
+    structure = survey.given.structure
     assert structure is not None
     covariance, simple = sample_covariances(problem, survey, params, root)
-    df = int(structure.df(np.zeros(len(survey.weights), np.intp), 1)[0])
+    df = int(structure.df(np.zeros(survey.n_rows, np.intp), 1)[0])
     is_census = (structure.fractions == 1).all()  # then no variance is estimated from the units
     usable, doubt = 1e9 if is_census else max(df, 1), ""
     if usable < max(root.shape[1], FEW_CLUSTERS) and not structure.refusal:
@@ -98,7 +103,7 @@ def _of_sample(
             f"{root.shape[1]} parameters, which come out too small. Use fewer, or more clusters."
         )
     own, sandwich = (transform(problem.uncentering, matrix) for matrix in (covariance, sandwich))
-    correction, note = sample_correction(survey, own, usable, sandwich, corrected)
+    correction, note = sample_correction(survey.given, own, usable, sandwich, corrected)
     kind = f"{describe(structure)}, on the {plain.kind}"
     return Errors(covariance, kind, *plain[2:5], correction, doubt, simple, df, note)
 
@@ -115,17 +120,58 @@ def _sandwich(
 ) -> tuple[Array, Correction]:
     """Return the middle of the sandwich, and its correction for small samples."""
     likelihood, sampling = problem.likelihood, method.weight_type == "sampling"
-    units = likelihood.weights, survey.clusters, sampling
-
-    def scores() -> Iterator[tuple[slice, Array]]:
-        # Under a penalty or a restriction, the scores do not sum to zero.
-        mean = score[:, None] / likelihood.weights.sum()
-        return ((rows, part - mean) for rows, part in likelihood.unit_scores(params))
-
-    if sampling:  # the variance of a weighted score has the squared weights
-        squared = likelihood.reweighted(likelihood.weights**2)
-        information = getattr(squared, method.information)(params).information
     dispersion = max(-2 * value / likelihood.total, 1e-100) if method.name == "ols" else 1.0
-    return score_covariance(scores(), *units), correct_sandwich(
-        scores, *units, root, problem.uncentering, dispersion * information, dispersion
+    # Under a penalty or a restriction, the scores do not sum to zero.
+    rows = _Rows(
+        params,
+        score[:, None] / likelihood.weights.sum(),
+        method,
+        survey if survey.pool else None,
+        survey.given.clusters,
     )
+    out = problem.uncentering @ root
+    meat, squared, *found = likelihood.summed(partial(rows.sums, root, out, dispersion))
+    independent = dispersion * (squared if sampling else information)
+    return meat, correct_sandwich(
+        *rows.units(likelihood), root, problem.uncentering, independent, dispersion, found
+    )
+
+
+class _Rows(NamedTuple):
+    """How the units of a likelihood, or of a chunk of it, make up the rows of a sandwich."""
+
+    params: Array
+    mean: Array
+    method: Method
+    #: The survey, if the units are its pooled rows.
+    pooled: Survey | None
+    clusters: Array | None
+
+    def units(self, likelihood: Likelihood) -> tuple[Scores, Array, Array | None, bool]:
+        """Return the centred scores, their weights and clusters, and if they are sampled."""
+        sampling = self.method.weight_type == "sampling"
+        # Frequencies mean the same after pooling, so only other rows are taken apart again.
+        pooled = self.pooled if sampling or self.clusters is not None else None
+
+        def scores() -> Iterable[tuple[slice, Array]]:
+            centred = ((rows, own - self.mean) for rows, own in likelihood.unit_scores(self.params))
+            return centred if pooled is None else pooled.by_given_row(centred)
+
+        return (
+            scores,
+            likelihood.weights if pooled is None else pooled.given.weights,
+            self.clusters,
+            sampling,
+        )
+
+    def sums(self, root: Array, out: Array, dispersion: float, likelihood: Likelihood) -> list[Any]:
+        """Return the middle of the sandwich, the one that the model implies, and further sums."""
+        scores, weights, clusters, sampling = self.units(likelihood)
+        implied = 0.0
+        if sampling:  # the variance of a weighted score has the squared weights
+            squares = weights**2 if self.pooled is None else self.pooled.pooled_sums(weights**2)
+            implied = getattr(likelihood.reweighted(squares), self.method.information)(
+                self.params
+            ).information
+        found = sandwich_sums(scores, weights, clusters, sampling, root, out, dispersion)
+        return [score_covariance(scores(), weights, clusters, sampling), implied, *found]

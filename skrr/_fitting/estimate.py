@@ -63,12 +63,10 @@ def estimate(
         notes=problem.notes,
         correction=errors.correction,
     )
-    if errors.simple is not None and survey.structure is not None:
+    if errors.simple is not None and (structure := survey.given.structure) is not None:
         simple = np.diag(transform(jacobian @ problem.uncentering, errors.simple))
         effects = np.diag(covariance) / np.where(simple > 0, simple, np.nan)
-        fit = replace(
-            fit, sample_df=errors.df, design_effects=effects, refusal=survey.structure.refusal
-        )
+        fit = replace(fit, sample_df=errors.df, design_effects=effects, refusal=structure.refusal)
         fit = fit.noted(errors.note) if errors.note else fit
     if is_weak(fit, survey, problem, maximum.params, errors.covariance):
         fit = replace(fit, is_weak=True)

@@ -1,13 +1,17 @@
 """A table with its answers and weights: all that a likelihood is made from."""
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from skrr._inputs.pooling import find_repeats
+from skrr._inputs.row_designs import DesignColumns
 from skrr._inputs.tables import Table
-from skrr._inputs.vectors import read_clusters, scale_weights
+from skrr._inputs.vectors import fractional_frequencies, read_clusters, scale_weights
+from skrr._numerics.blocks import Features, row_blocks
 from skrr._numerics.structure import Structure
 from skrr._typing import Array, Data
 
@@ -27,6 +31,52 @@ class Survey:
     structure: Structure | None = None
     #: An outcome that is observed, and that the truth predicts.
     outcomes: Array | None = None
+    #: Where repeated rows were pooled into these: the rows before, and where each of them went.
+    pool: tuple["Survey", Array] | None = None
+
+    @property
+    def given(self) -> "Survey":
+        """The rows before any pooling. Clusters and the structure belong to those."""
+        return self if self.pool is None else self.pool[0]
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows before any pooling."""
+        return len(self.given.table)
+
+    def features(self, *, center: bool = True) -> Features:
+        """Return the weighted features, as a likelihood takes them."""
+        return Features(self.table.values, self.weights, center=center)
+
+    def summed(self, function: Callable[["Survey"], Sequence[Any]]) -> Sequence[Any]:
+        """Return some sums over the rows as they were given, wherever those are."""
+        return function(self.given)
+
+    def pooled(self) -> "Survey":
+        """Return the distinct rows with the sums of their weights, if that is much shorter."""
+        designs = [own.columns for own in self.table.designs if isinstance(own, DesignColumns)]
+        parts = [self.table.values, self.answers, *designs, self.trials, self.outcomes]
+        found = find_repeats([p for p in parts if p is not None])
+        if found is None:
+            return self
+        members, firsts = found
+        rows = replace(self, clusters=None, source=None, structure=None).take(firsts)
+        return replace(rows, weights=np.bincount(members, self.weights), pool=(self, members))
+
+    def pooled_sums(self, values: Array) -> Array:
+        """Sum a value of each given row within the rows of this survey."""
+        return values if self.pool is None else np.bincount(self.pool[1], values)
+
+    def by_given_row(self, scores: Iterable[tuple[slice, Array]]) -> Iterable[tuple[slice, Array]]:
+        """Turn blocks of scores, shape (n_params, rows), into blocks of the given rows' scores."""
+        if self.pool is None:
+            return scores
+        known, members = np.hstack([part for _, part in scores]), self.pool[1]
+        return ((rows, known[:, members[rows]]) for rows in row_blocks(len(members)))
+
+    def fractional_frequencies(self) -> str:
+        """Return a warning's text if the weights are not whole numbers."""
+        return fractional_frequencies(self.given.weights)
 
     @cached_property
     def likelihood(self) -> Array:
@@ -42,11 +92,14 @@ class Survey:
     @property
     def n_clusters(self) -> int:
         """The number of clusters, or 0."""
-        return 0 if self.clusters is None else len(np.unique(self.clusters))
+        clusters = self.given.clusters
+        return 0 if clusters is None else int(np.count_nonzero(np.bincount(clusters)))
 
     @property
     def is_weighted(self) -> bool:
         """Whether weights or trials make some rows count more than others."""
+        if self.pool is not None:
+            return self.given.is_weighted
         if self.source is not None:
             totals = np.bincount(self.source, self.weights)[self.source]
             return not np.allclose(totals, totals[0], rtol=1e-12, atol=0)
@@ -55,7 +108,7 @@ class Survey:
     @property
     def is_randomized(self) -> bool:
         """Whether some answer leaves its truth in doubt."""
-        return self.trials is None and int(np.count_nonzero(self.likelihood)) > len(self.table)
+        return self.trials is None and int(np.count_nonzero(self.likelihood)) > len(self.weights)
 
     def answer_numbers(self) -> Array:
         """Return one number for each row's answer or answers."""

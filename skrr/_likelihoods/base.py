@@ -6,7 +6,7 @@ the sums over blocks and the expected information are done here.
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -47,6 +47,10 @@ class Likelihood(Objective):
     def expected(self, params: Array) -> Evaluation:
         """Evaluate with the expected information."""
         raise NotImplementedError
+
+    def summed(self, function: Callable[[Self], Sequence[Any]]) -> Sequence[Any]:
+        """Return some sums over the units, wherever those are."""
+        return function(self)
 
     def reweighted(self, weights: Array) -> Self:
         other = copy.copy(self)

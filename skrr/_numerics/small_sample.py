@@ -12,7 +12,7 @@ The plain sandwich fails in three ways, and each has its remedy here.
 Leverages and shares come from the products of the rows' scores, so any likelihood will do.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,25 +84,20 @@ def scarcity(concentration: Any) -> Any:
     return np.clip(8 * (concentration - 0.025), 0, 1)
 
 
-def correct_sandwich(
+def sandwich_sums(
     scores: Scores,
     weights: Array,
     clusters: Array | None,
     sampling: bool,
     root: Array,
-    to_user: Array,
-    independent: Array,
-    dispersion: float = 1.0,
-) -> Correction:
-    """Correct the sandwich whose bread is ``root @ root.T``, for the parameters ``to_user @ ...``.
-
-    `independent` is the middle of the sandwich that the model implies. `dispersion` is the
-    variance of a score over its information, which is 1 for a likelihood.
-    """
+    out: Array,
+    dispersion: float,
+) -> list[Any]:
+    """Return the sums over rows that `correct_sandwich` needs. Without clusters, they add up."""
     copies, sizes = (
         (np.ones(len(weights)), weights) if sampling else (weights, np.ones(len(weights)))
     )
-    out, rank = to_user @ root, root.shape[1]
+    rank = root.shape[1]
     meats, moments = np.zeros((2, rank, rank)), np.zeros((4, len(out) + 1))
     sums = np.zeros((0 if clusters is None else clusters.max() + 1, rank + len(out) + 2))
     for rows, score in scores():
@@ -119,12 +114,35 @@ def correct_sandwich(
             meats += [part @ part.T for part in (z * adjustment(leverage), z)]
         else:
             cluster_sums(sums, clusters[rows], copies[rows], np.vstack([z, leverage, parts]))
+    return [meats, moments, sums, copies.sum(), len(copies)]
 
+
+def correct_sandwich(
+    scores: Scores,
+    weights: Array,
+    clusters: Array | None,
+    sampling: bool,
+    root: Array,
+    to_user: Array,
+    independent: Array,
+    dispersion: float = 1.0,
+    found: Sequence[Any] = (),
+) -> Correction:
+    """Correct the sandwich whose bread is ``root @ root.T``, for the parameters ``to_user @ ...``.
+
+    `independent` is the middle of the sandwich that the model implies. `dispersion` is the
+    variance of a score over its information, which is 1 for a likelihood. `found` has the
+    `sandwich_sums`, if they are known.
+    """
+    out, rank = to_user @ root, root.shape[1]
+    meats, moments, sums, copies, n = found or sandwich_sums(
+        scores, weights, clusters, sampling, root, out, dispersion
+    )
     # Few rows may carry a variance because events are rare, or because weights are unequal too.
     totals = np.maximum(moments[::2], 1e-150) ** 2
     reach, rarity = (scarcity(shares.max()) for shares in moments[1::2] / totals)
     meat, uneven = meats[0] + rarity * (meats[1] - meats[0]), 0.0
-    count, squares = max(copies.sum(), len(copies)), moments[1]
+    count, squares = max(copies, n), moments[1]
     if clusters is not None:
         count, squares = len(np.unique(clusters)), (sums[:, rank + 1 :] ** 2).sum(axis=0)
         whitened = (

@@ -190,10 +190,14 @@ class ParametricModel(Publishable, Guarded, ABC):
         survey = self._read(X, y, sample_weight, reset=True, **more)
         check_balance(survey)
         if sampling is None:
-            return self._finish(survey.weighted(self.weight_type, clusters), survey)
+            return self._finish(self._pool(survey.weighted(self.weight_type, clusters)), survey)
         if not isinstance(sampling, Structure):  # a formula model has read its own
             sampling = read_sampling(sampling, survey.n_given)
-        return self._finish(survey.sampled(sampling), survey)
+        return self._finish(self._pool(survey.sampled(sampling)), survey)
+
+    def _pool(self, survey: Survey) -> Survey:
+        """Count repeated rows once, unless a model needs them apart."""
+        return survey.pooled()
 
     def _with_errors(self) -> Fit:
         fit = self.__skrr_model__().fit
@@ -212,7 +216,7 @@ class ParametricModel(Publishable, Guarded, ABC):
         elif not information:
             is_discrete = all(design.n_answers for design in survey.table.designs)
             information = "expected" if is_discrete else "observed"
-        weight_type = self.weight_type
+        weight_type, survey = self.weight_type, survey.given
         if survey.structure is not None:
             weight_type = "sampling"
             how["sample"] = "linearised" if survey.structure.scales is None else "replicates"

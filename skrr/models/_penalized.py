@@ -113,12 +113,12 @@ class PenalizedModel(ParametricModel):
         # More columns than rows need a penalty. Without one, Newton's limit gives that advice.
         width = len(survey.table.positions)
         is_wide = width * (len(self._categories) - 1) > MAX_COLUMNS
-        is_wide &= bool(self.alpha) or width < len(survey.table)
+        is_wide &= bool(self.alpha) or width < survey.n_rows
         if self.solver == "newton" or (self.solver == "auto" and not (is_wide or is_lasso)):
             return False
         asked = {"covariance": self.covariance, "prior": getattr(self, "prior", None)}
-        has_clusters = survey.source is None and survey.structure is None
-        asked["clusters"] = survey.clusters if has_clusters else None
+        has_clusters = survey.given.source is None and survey.given.structure is None
+        asked["clusters"] = survey.given.clusters if has_clusters else None
         if name := next((name for name, value in asked.items() if value is not None), None):
             raise ValueError(
                 f'This fit takes the solver "lbfgs", which has no standard errors and no use for '

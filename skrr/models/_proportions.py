@@ -107,7 +107,7 @@ class ProportionsModel(ParametricModel):
 
     def _corrections(self, survey: Survey) -> list[str]:
         """Return a note of the observed logits that had to be corrected, if any had."""
-        count = np.isin(survey.answers, (0, 1)).sum()
+        count = np.isin(survey.given.answers, (0, 1)).sum()
         note = f"{count:,} proportions are 0 or 1, and have {self.correction:g} added to their "
         return [note + "successes and to their failures."] * bool(count)
 

@@ -17,7 +17,6 @@ from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._likelihoods.layout import Layout
 from skrr._likelihoods.multinomial import MultinomialLikelihood, against_first, multinomial_terms
-from skrr._numerics.blocks import Features
 from skrr._numerics.links import get_link
 from skrr._typing import Array, Data
 from skrr.designs import Design
@@ -148,7 +147,7 @@ class RRMultinomialRegression(AnswerModel, PenalizedModel):
         check_size(len(table.positions) * len(later))
         parts = [range(len(table.positions))] * len(later)
         layout = Layout.stack(parts, [self.fit_intercept] * len(later))
-        features = Features(table.values, survey.weights, center=self.fit_intercept)
+        features = survey.features(center=self.fit_intercept)
         likelihood = MultinomialLikelihood(
             features, layout, survey.likelihood, table.design.chances
         )

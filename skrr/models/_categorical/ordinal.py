@@ -19,7 +19,6 @@ from skrr._likelihoods.ordinal import (
     log_class_probabilities,
     ordinal_layout,
 )
-from skrr._numerics.blocks import Features
 from skrr._numerics.links import get_link
 from skrr._typing import Array, Columns, Data
 from skrr._warnings import ApproximationWarning, BoundaryWarning, warn
@@ -117,10 +116,10 @@ class RROrdinalRegression(AnswerModel, ParametricModel):
                 "the model. Merge it with a neighbour.",
                 BoundaryWarning,
             )
-        crossing = fit.parameters.layout.repeats_features and _crossing(
-            fit.predictors(survey.table)
-        )
-        return fit.noted(crossing, ApproximationWarning) if crossing else fit
+        if not fit.parameters.layout.repeats_features:
+            return fit
+        (count,) = survey.summed(lambda rows: [_count_crossings(fit.predictors(rows.table))])
+        return fit.noted(_crossing(count), ApproximationWarning) if count else fit
 
     def _problem(self, survey: Survey) -> Problem:
         return hold_empty(self._free_problem(survey), self._fit.empty_classes)
@@ -135,7 +134,7 @@ class RROrdinalRegression(AnswerModel, ParametricModel):
             free = table.select("free_slopes", self.free_slopes)
         check_size(len(table.positions) + len(free) * (len(cuts) - 1))
         layout = ordinal_layout(len(cuts), len(table.positions), free)
-        features = Features(table.values, survey.weights)
+        features = survey.features()
         likelihood = OrdinalLikelihood(
             link, features, layout, survey.likelihood, table.design.chances
         )
@@ -156,8 +155,8 @@ class RROrdinalRegression(AnswerModel, ParametricModel):
         eta = self._fit.predictors(table, linear)
         if not (eta[1:] < eta[:-1]).any():
             return eta
-        if linear is None and (crossing := _crossing(eta)):
-            warn(crossing, ApproximationWarning)
+        if linear is None and (count := _count_crossings(eta)):
+            warn(_crossing(count), ApproximationWarning)
         return np.sort(eta, axis=0)
 
     def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
@@ -176,9 +175,12 @@ class RROrdinalRegression(AnswerModel, ParametricModel):
         return facts | ({"Penalty": f"L2 {self.alpha:g}"} if self.alpha else {})
 
 
-def _crossing(eta: Array) -> str:
-    count = (eta[1:] < eta[:-1] - 1e-8 * (1 + np.abs(eta[1:]))).any(axis=0).sum()
-    return bool(count) * (
+def _count_crossings(eta: Array) -> int:
+    return int((eta[1:] < eta[:-1] - 1e-8 * (1 + np.abs(eta[1:]))).any(axis=0).sum())
+
+
+def _crossing(count: int) -> str:
+    return (
         f"The curves of the free slopes cross in {n_rows(count)}, where the model gives a class a "
         "negative probability. Predictions sort the cuts there. Free fewer slopes, or stay within "
         "the range of the data."

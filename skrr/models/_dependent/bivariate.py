@@ -25,7 +25,6 @@ from skrr._inputs.tables import Table, read_table
 from skrr._inputs.vectors import read_weights
 from skrr._likelihoods.bivariate import BivariateLikelihood, joint_probabilities
 from skrr._likelihoods.layout import Layout
-from skrr._numerics.blocks import Features
 from skrr._numerics.copulas import COPULAS, CookGross
 from skrr._numerics.links import get_link
 from skrr._typing import Array, Columns, Data
@@ -299,7 +298,7 @@ class BivariateLogit(LogProba, ClassifierMixin, DesignParameters, ParametricMode
             raise ValueError('association="independent" has no use for association_features.')
         check_size(sum(map(len, parts)))
         layout = Layout.stack(parts, [True] * len(parts))
-        features, chances = Features(table.values, survey.weights), table.joint_chances
+        features, chances = survey.features(), table.joint_chances
         copula = COPULAS[self.association]
         likelihood = BivariateLikelihood(link, copula, features, layout, survey.likelihood, chances)
         shares = _margins(rough_shares(survey.likelihood, survey.weights))[0]

@@ -23,7 +23,6 @@ from skrr._inputs.vectors import read_proportions, read_trials, read_weights
 from skrr._likelihoods.base import IndexLikelihood
 from skrr._likelihoods.grouped import Binomial, EstimatingEquations, LeastSquares, pearson_residuals
 from skrr._likelihoods.layout import Layout
-from skrr._numerics.blocks import Features
 from skrr._numerics.newton import Maximum, climb
 from skrr._numerics.small_sample import Correction
 from skrr._results import ConfidenceRegion, HypothesisTest
@@ -316,7 +315,7 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
         parts = outcome_features(survey.table, self.features, self._outcomes)
         check_size(sum(map(len, parts)))
         layout = Layout.stack(parts, [True] * len(parts))
-        likelihood = kind(Features(survey.table.values, survey.weights), layout, *data)
+        likelihood = kind(survey.features(), layout, *data)
         prefixes = self._outcomes if parts[1:] else ()
         parameters = Parameters.of(layout, survey.table.names, [True] * len(parts), (), prefixes)
         names = parameters.names

@@ -175,6 +175,9 @@ class RRMixedLogisticRegression(TrialsModel):
             result[rows] = self._by_class(mixture.average(get_link(self.link), own.likelihood))
         return result
 
+    def _pool(self, survey: Survey) -> Survey:
+        return survey  # its likelihood pools whole groups
+
     def _check_options(self, survey: Survey) -> None:
         check_flag("fit_intercept", self.fit_intercept)
         if self.n_points is not None:

@@ -22,7 +22,6 @@ from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table, read_table
 from skrr._inputs.vectors import read_weights
 from skrr._likelihoods.predictor import Parts, split_predictors
-from skrr._numerics.blocks import Features
 from skrr._typing import Array, Column, Columns, Data
 from skrr.models._answers import rough_shares
 from skrr.models._design_parameters import DesignParameters, describe_design
@@ -151,7 +150,7 @@ class PredictorModel(DesignParameters, ParametricModel):
         data = np.vstack([survey.likelihood, np.asarray(survey.outcomes)])
         return (
             parameters,
-            (Features(table.values, survey.weights), layout, data, table.design.chances),
+            (survey.features(), layout, data, table.design.chances),
             start,
         )
 

@@ -134,12 +134,12 @@ class RRPredictorLinear(RegressorMixin, PredictorModel):
         fit = estimate(problem, survey, self._method(survey, "observed"), maximum)
         self.intercept_, self.coef_ = self._set_coefficients(fit)
         self.residual_sd_ = float(fit.params[sd])
-        return _check_shape(fit, survey, len(self.categories_))
+        return _check_shape(fit, survey.given, len(self.categories_))
 
     def _problem(self, survey: Survey) -> Problem:
         parameters, arguments, start = self._ingredients(survey)
         y, own = np.asarray(survey.outcomes), parameters.enters[0] > 0
-        _check_values(y, survey, len(self.categories_))
+        _check_values(np.asarray(survey.given.outcomes), survey, len(self.categories_))
         slopes, unit = _least_squares(arguments[0], parameters.columns[own], y)
         (sd,) = parameters.scales
         start[own], start[sd] = slopes / unit, np.log(unit)

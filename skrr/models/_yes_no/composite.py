@@ -25,7 +25,6 @@ from skrr._likelihoods.composite import (
     refuse_anchors,
 )
 from skrr._likelihoods.layout import Layout
-from skrr._numerics.blocks import Features
 from skrr._numerics.links import Link, get_link
 from skrr._numerics.newton import Maximum, climb
 from skrr._typing import Array, Columns, Data
@@ -153,7 +152,7 @@ class RRCompositeRegression(TrialsModel):
         fit = estimate(held, survey, method, maximum, errors, at_edge)
         n_free = problem.coordinates.n_free
         fit = replace(fit, n_free=n_free, n_effective=n_free, edge_errors=edge_errors)
-        fit = self._check_direct_arm(fit, survey.table)
+        fit = self._check_direct_arm(fit, survey.given.table)
         for j in np.flatnonzero(at_edge):
             fit = fit.noted(
                 f"{fit.parameters.names[j]} is {fit.params[j]:g}, the edge of its range, where it "
@@ -177,7 +176,7 @@ class RRCompositeRegression(TrialsModel):
         links = self._links(layout)
         likelihood = CompositeLikelihood(
             links,
-            Features(table.values, survey.weights, center=self.fit_intercept),
+            survey.features(center=self.fit_intercept),
             layout,
             answer_table(self.departure, survey.likelihood, survey.answers),
             lambda rows: self._answer_tables(design.chances(rows)),

@@ -26,7 +26,6 @@ from skrr._likelihoods.grouped import (
     pearson_residuals,
 )
 from skrr._likelihoods.layout import Layout
-from skrr._numerics.blocks import Features
 from skrr._numerics.covariance import transform
 from skrr._numerics.newton import Maximum
 from skrr._numerics.small_sample import Correction
@@ -146,7 +145,7 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         check_number("correction", self.correction)
         table = survey.table
         layout = Layout.stack([range(len(table.positions))], [self.fit_intercept])
-        features = Features(table.values, survey.weights, center=self.fit_intercept)
+        features = survey.features(center=self.fit_intercept)
         likelihood: IndexLikelihood
         notes = []
         if (survey.counts()[1] == 1).all() and (survey.answers % 1).any():
@@ -186,7 +185,10 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         deviance = 2 * (saturated - binomial_values(eta, y, trials))[0] @ survey.weights
         pearson = pearson_residuals(eta, y, trials)[0] ** 2 @ survey.weights
         df = round(survey.weights.sum()) - fit.n_free
-        note = thin_cells(trials * special.expit([eta[0], -eta[0]]))
+        given = survey.given
+        note = thin_cells(
+            given.counts()[1] * special.expit([[1], [-1]] * fit.predictors(given.table))
+        )
         self.pearson_, self.deviance_ = (chi_square_test(x, df, note) for x in (pearson, deviance))
         if note:  # Pearson's statistic bears thin cells far better
             note += " So the deviance gets none: use pearson_."

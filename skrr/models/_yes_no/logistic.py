@@ -17,7 +17,6 @@ from skrr._inputs.tables import Table
 from skrr._likelihoods.binary import BinaryLikelihood, binary_terms
 from skrr._likelihoods.layout import Layout
 from skrr._likelihoods.penalties import Jeffreys, Ridge
-from skrr._numerics.blocks import Features
 from skrr._numerics.links import Link, get_link
 from skrr._typing import Array, Data
 from skrr.designs import Design
@@ -191,7 +190,7 @@ def binary_problem(
     """Set up the plain binary regression of a survey."""
     table = survey.table
     layout = Layout.stack([range(len(table.positions))], [fit_intercept])
-    features = Features(table.values, survey.weights, center=fit_intercept)
+    features = survey.features(center=fit_intercept)
     likelihood = BinaryLikelihood(
         link, features, layout, survey.likelihood, table.design.chances, n_jobs
     )
