@@ -43,6 +43,22 @@ def check_probability(name: str, value: Any, *, strict: bool = False) -> None:
     raise ValueError(f"{name} must be a probability {bounds}; got {value!r}.{hint}")
 
 
+def is_dask(values: Any) -> bool:
+    """Tell a Dask array, frame or series, without importing Dask."""
+    return type(values).__module__.startswith("dask") and hasattr(values, "__dask_graph__")
+
+
+def refuse_dask(name: str, values: Any) -> None:
+    """Refuse to gather a Dask collection into this process unasked."""
+    if is_dask(values):
+        raise ValueError(
+            f"{name} is a Dask collection, which this call would have to gather into one process. "
+            "If it fits in memory, pass its .compute(), or that of a sample. RRLogisticRegression, "
+            "RROrdinalRegression, RRMultinomialRegression and estimate_prevalence fit Dask data "
+            "in place."
+        )
+
+
 def listing(values: Iterable[Any], most: int = 8) -> str:
     """Quote values for a message, and cut a long list short."""
     items = list(values)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrr._numerics.blocks import Features, block_sum
+from skrr._numerics.blocks import Features
 from skrr._typing import Array
 
 
@@ -29,8 +29,7 @@ def describe_columns(features: Features, answers: Array) -> ColumnFacts:
     """Describe the features, given a number for each row."""
     shift, centred, gram = features.shift[1:], features.gram[0, 1:], features.gram[1:, 1:]
     means, variances = centred + shift, np.maximum(np.diag(gram) - centred**2, 0)
-    weighted = features.weights * answers / features.total
-    (sums,) = block_sum(lambda rows: [weighted[rows] @ features.values[rows]], features.blocks)
+    sums = features.mean_products(answers)
     varies = (means > 1e-12) & (means < 1 - 1e-12) & (features.span[1:] < 1 + 1e-9)
     j = np.flatnonzero(varies & (np.abs(variances + means**2 - means) < 1e-9 * means))
     products = gram[j][:, j] + shift[j, None] * means[j] + centred[j, None] * shift[j]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skrr._checks import refuse_dask
 from skrr._typing import Array, Data
 
 _FAMILIAR = (np.ndarray, pd.DataFrame, pd.Series, list, tuple)
@@ -17,6 +18,7 @@ def other_frame(X: Data) -> Any:
     """Return X as a narwhals frame, or None if it is pandas' or no frame."""
     if isinstance(X, _FAMILIAR) or sparse.issparse(X):
         return None
+    refuse_dask("X", X)
     frame = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise ValueError(f"X is a lazy frame, a {type(X).__name__}. Collect or compute it first.")

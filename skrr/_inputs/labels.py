@@ -23,6 +23,19 @@ _SAY_YES = "Set pos_label, or code the answers 0/1"
 _WORDS = {"no": 0, "false": 0, "yes": 1, "true": 1}
 
 
+class Tally(np.ndarray):
+    """Labels that each stand for a count of rows, which messages quote."""
+
+    counts: Array | None = None
+
+    @classmethod
+    def of(cls, labels: Array, counts: Array) -> "Tally":
+        """Attach the counts."""
+        tally = labels.view(cls)
+        tally.counts = counts
+        return tally
+
+
 def read_target(y: Data, n: int | None, name: str = "y", *, several: bool = False) -> Array:
     """Return the answers as an array, with one column for each outcome if there are several."""
     if y is None:
@@ -262,5 +275,12 @@ def _as_labels(labels: list[Any]) -> Array:
 
 def _census(y: Array, most: int = 6) -> str:
     counts = pd.Series(y).value_counts()
+    if isinstance(y, Tally) and y.counts is not None:
+        counts = (
+            pd.Series(y.counts)
+            .groupby(np.asarray(y), sort=False)
+            .sum()
+            .sort_values(ascending=False)
+        )
     shown = [f"{listing([label])} ({n_rows(count)})" for label, count in counts.head(most).items()]
     return ", ".join(shown + ["..."] * (len(counts) > most))

@@ -76,19 +76,28 @@ def named_column(argument: str, value: Data, data: pd.DataFrame | None) -> Data:
 
 def census(lacking: Mapping[str, Array]) -> str:
     """Count the rows that lack each column."""
-    return ", ".join(f"{name} ({rows.sum():,})" for name, rows in lacking.items())
+    return ", ".join(f"{name} ({int(rows.sum()):,})" for name, rows in lacking.items())
 
 
 def complete_rows(
-    lacking: Mapping[str, Array], n: int, missing: str, may_drop: bool = True
+    lacking: Mapping[str, Array],
+    n: int,
+    missing: str,
+    may_drop: bool = True,
+    counts: Array | None = None,
 ) -> Array:
-    """Return the rows that lack nothing, unless the others may not be dropped."""
+    """Return the rows that lack nothing, unless the others may not be dropped.
+
+    `counts` says for how many rows each one stands.
+    """
     rows = np.flatnonzero(~np.any([np.zeros(n, bool), *lacking.values()], axis=0))
     if lacking and not (may_drop and missing == "drop" and len(rows)):
         remedy = ', or leave them out with missing="drop"' * (missing != "drop")
+        counts = np.ones(n) if counts is None else counts
+        n, causes = int(counts.sum()), census({name: own * counts for name, own in lacking.items()})
         raise ValueError(
-            f"The table has missing values in {n_rows(n - len(rows))} of {n:,}: "
-            f"{census(lacking)}. Fill or remove them{remedy}."
+            f"The table has missing values in {n_rows(n - counts[rows].sum())} of {n:,}: "
+            f"{causes}. Fill or remove them{remedy}."
         )
     if not len(rows):
         raise ValueError("The table has no rows. Pass at least one.")

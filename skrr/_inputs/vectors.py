@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skrr._checks import check_choice, listing, n_rows
+from skrr._checks import check_choice, listing, n_rows, refuse_dask
 from skrr._typing import Array, Data
 
 
 def as_array(name: str, values: Data, n: int | None = None) -> Array:
     """Return an array with `n` rows and no missing value."""
+    refuse_dask(name, values)
     if sparse.issparse(values):
         values = values.toarray()
     array = np.asarray(values)
@@ -52,7 +53,9 @@ def as_numbers(name: str, array: Array) -> Array:
     return numbers
 
 
-def read_weights(sample_weight: Data, n: int, name: str = "sample_weight") -> Array:
+def read_weights(
+    sample_weight: Data, n: int, name: str = "sample_weight", *, may_vanish: bool = False
+) -> Array:
     """Return weights that are finite, not negative, and not all zero."""
     if sample_weight is None:
         return np.ones(n)
@@ -65,6 +68,8 @@ def read_weights(sample_weight: Data, n: int, name: str = "sample_weight") -> Ar
             f"in {n_rows((weights < 0).sum())}."
         )
     if not weights.any():
+        if may_vanish:
+            return weights
         raise ValueError(f"{name} is zero in every row: give some row a positive weight.")
     if not 1e-100 < weights.max() < 1e100:
         raise ValueError(f"{name} reaches {weights.max():g}. Rescale it to be nearer 1.")
@@ -77,9 +82,16 @@ def scale_weights(weights: Array, weight_type: str) -> Array:
     return weights / weights[weights > 0].mean() if weight_type == "sampling" else weights
 
 
-def fractional_frequencies(weights: Array) -> str:
-    """Return a warning's text if frequencies are not whole numbers, as survey weights are not."""
-    if (weights == (whole := weights.round())).all() or np.allclose(weights, whole, 1e-6, 0):
+def has_fractions(weights: Array) -> bool:
+    """Tell whether some weights are not whole numbers, as survey weights are not."""
+    return not (
+        (weights == (whole := weights.round())).all() or np.allclose(weights, whole, 1e-6, 0)
+    )
+
+
+def fractional_frequencies(weights: Array, has_any: bool | None = None) -> str:
+    """Return a warning's text if frequencies have fractions, which their sums may hide."""
+    if not (has_fractions(weights) if has_any is None else has_any):
         return ""
     return (
         "sample_weight holds numbers that are not whole, yet they count as frequencies: standard "
@@ -126,7 +138,7 @@ def read_levels(name: str, labels: Data, n: int | None = None) -> tuple[Array, A
     return pd.factorize(as_vector(name, labels, n), sort=True)
 
 
-def distinct_rows(columns: Iterable[Array], n: int) -> tuple[Array, Array]:
+def distinct_rows(columns: Iterable[Data], n: int) -> tuple[Array, Array]:
     """Number the distinct rows of some columns as they appear, and return the first of each."""
     codes = np.zeros(n, dtype=np.intp)
     for values in columns:

@@ -76,11 +76,8 @@ class IndexLikelihood(Likelihood):
         chances: Chances | None = None,
         n_jobs: int | None = None,
     ) -> None:
-        self.features, self.layout, self.data = features, layout, data
-        self.chances, self.n_jobs = chances, n_jobs
-        self._is_sparse, self.weights = self.takes_sparse and features.is_sparse, features.weights
-        self.blocks = features.blocks
-        self.total, self.n_rows = features.total, features.n_rows
+        self.layout, self.n_jobs = layout, n_jobs
+        self._bind(features, data, chances)
         owned = [np.flatnonzero(row) for row in layout.enters]
         self._params = [as_slice(j) for j in owned]
         self._columns = [as_slice(layout.columns[j]) for j in owned]
@@ -112,11 +109,18 @@ class IndexLikelihood(Likelihood):
         return weights @ terms.value, *self.assemble(block, weights, terms)
 
     def evaluate(self, params: Array) -> Evaluation:
-        return self._sum(params, self.observed_block)
+        return Evaluation(*self.summed(lambda part: part._sum(params, part.observed_block)))
 
     def expected(self, params: Array) -> Evaluation:
         with np.errstate(all="ignore"):
-            return self._sum(params, self.expected_block)
+            return Evaluation(*self.summed(lambda part: part._sum(params, part.expected_block)))
+
+    def summed(self, function: Callable[[Self], Sequence[Any]]) -> Sequence[Any]:
+        if not self.features.is_chunked:
+            return function(self)
+        bare = copy.copy(self)  # which travels to the chunks, and so must not hold them
+        del bare.features, bare.chances
+        return self.features.summed(lambda *rows: function(copy.copy(bare)._bind(*rows)))
 
     def unit_scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
         matrix = self.coefficients(params)
@@ -161,10 +165,16 @@ class IndexLikelihood(Likelihood):
         bound = float((np.abs(matrix) @ self.features.span).max())
         if bound <= enough:
             return bound
+        if self.features.is_chunked:  # a pass costs too much, so five standard deviations serve
+            return min(bound, 5 * float((matrix @ self.features.gram @ matrix.T).max()) ** 0.5)
         return max(float(np.abs(matrix @ self._block(rows)).max()) for rows in self.blocks)
 
     def thinned(self) -> Self | None:
-        if self.n_rows < _THINNING * max(2000, 50 * len(self.layout.columns)):
+        least = max(2000, 50 * len(self.layout.columns))
+        if self.features.is_chunked:
+            few = self.features.thinned(least)
+            return None if few is None else copy.copy(self)._bind(few, self.data, self.chances)
+        if self.n_rows < _THINNING * least:
             return None
         step = _THINNING * self.blocks[0].step
         subsample = copy.copy(self)
@@ -191,6 +201,12 @@ class IndexLikelihood(Likelihood):
                     if k < m:
                         information[_block_of(other, own)] = product.T
         return score, information
+
+    def _bind(self, features: Features, data: Array, chances: Chances | None) -> Self:
+        self.features, self.data, self.chances = features, data, chances
+        self._is_sparse, self.weights = self.takes_sparse and features.is_sparse, features.weights
+        self.blocks, self.total, self.n_rows = features.blocks, features.total, features.n_rows
+        return self
 
     def _block(self, rows: slice) -> Data:
         return self.features.sparse_block(rows) if self._is_sparse else self.features.block(rows)

@@ -49,7 +49,7 @@ class MultinomialLikelihood(IndexLikelihood):
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self.concave = np.count_nonzero(self.data) == self.n_rows
+        self.concave = np.count_nonzero(self.data) == self.data.shape[1]
 
     def terms(self, eta: Array, data: Array) -> RowTerms:
         value, p, q = multinomial_terms(against_first(eta), data)

@@ -51,7 +51,7 @@ class OrdinalLikelihood(IndexLikelihood):
     def __init__(self, link: Link, *args: Any) -> None:
         super().__init__(*args)
         self.link = link
-        self.concave = link.log_concave and np.count_nonzero(self.data) == self.n_rows
+        self.concave = link.log_concave and np.count_nonzero(self.data) == self.data.shape[1]
         enters, columns = self.layout.enters, self.layout.columns
         is_own = np.count_nonzero(enters, axis=0) == 1
         #: The parameters of each cut alone, shape (cuts, 1 + free features).

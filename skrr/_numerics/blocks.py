@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -59,7 +59,13 @@ class Features:
     columns that are mostly filled are centred: the others have a mean that is too small to harm.
     """
 
-    def __init__(self, values: Data, weights: Array, *, center: bool = True) -> None:
+    #: Whether the rows are elsewhere, so that `summed` is the only way to them.
+    is_chunked = False
+
+    def __init__(
+        self, values: Data, weights: Array, *, center: bool = True, shift: Array | None = None
+    ) -> None:
+        """With a `shift`, these are some of the rows of a larger whole, whose moments are known."""
         self.values, self.weights = values, weights
         self.n_rows, width = values.shape[0], values.shape[1] + 1
         self.total = float(weights.sum())
@@ -71,8 +77,11 @@ class Features:
         #: Sparse products end in a dense matrix, so they take many rows at once.
         self.sparse_blocks = row_blocks(self.n_rows, _SPARSE_ROWS)
         self._caches = not self.is_sparse and 8 * self.n_rows * width <= _CACHE_BYTES
-        #: What is subtracted from each column, and the largest magnitude that is left.
-        self.shift, self.span = np.zeros(width), np.zeros(width)
+        #: What is subtracted from each column, and the least and the greatest value that is left.
+        self.shift, self.ends = np.zeros(width), np.repeat([[np.inf], [-np.inf]], width, axis=1)
+        if shift is not None:
+            self.shift, self._caches = shift, False
+            return
         if center:
             (sums,) = block_sum(lambda rows: [values[rows].T @ weights[rows]], self.blocks)
             self.shift[1:] = sums / self.total
@@ -84,6 +93,27 @@ class Features:
             block_sum(self._survey, self.sparse_blocks if self.is_sparse else self.blocks)[0]
             / self.total
         )
+        self._zero_constants()
+
+    @property
+    def span(self) -> Array:
+        """The largest magnitude in each shifted column."""
+        return np.maximum(-self.ends[0], self.ends[1])
+
+    def mean_products(self, numbers: Array) -> Array:
+        """Return each feature's mean product with a number for each row."""
+        weighted = self.weights * numbers / self.total
+        return block_sum(lambda rows: [weighted[rows] @ self.values[rows]], self.blocks)[0]
+
+    def summed(self, function: Callable[..., Sequence[Any]]) -> Sequence[Any]:
+        """Add up a function of each chunk's features, P(answer | truth), and chances of answers."""
+        raise NotImplementedError
+
+    def thinned(self, least: int) -> Self | None:
+        """Return a few of the chunks, if they have this many rows."""
+        raise NotImplementedError
+
+    def _zero_constants(self) -> None:
         # A column is constant if it varies by rounding alone, or by too little to be squared.
         constant = self.span < np.maximum(1e-14 * np.abs(self.shift), 1e-100)
         self.gram[constant] = self.gram[:, constant] = 0
@@ -112,9 +142,12 @@ class Features:
     def _survey(self, rows: slice) -> list[Array]:
         if self.is_sparse:
             thin = self.sparse_block(rows)
-            self.span = np.maximum(self.span, abs(thin).max(axis=1).toarray().ravel())
+            self._widen(*(end(axis=1).toarray().ravel() for end in (thin.min, thin.max)))
             return [((thin * self.weights[rows]) @ thin.T).toarray()]
         block, weights = self.block(rows), self.weights[rows]
-        self.span = np.maximum(self.span, np.maximum(block.max(axis=1), -block.min(axis=1)))
+        self._widen(block.min(axis=1), block.max(axis=1))
         root = block if (weights == 1).all() else block * np.sqrt(weights)
         return [root @ root.T]
+
+    def _widen(self, lowest: Array, highest: Array) -> None:
+        self.ends = np.array([np.minimum(self.ends[0], lowest), np.maximum(self.ends[1], highest)])

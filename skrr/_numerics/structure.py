@@ -54,14 +54,37 @@ class Structure:
     replicate_df: int = 0
     #: Why there are no standard errors, if there are none.
     refusal: str = ""
+    #: Where a row is the tally of independent rows, the sums of their weights' powers 0 to 4.
+    powers: Array | None = None
 
     @classmethod
-    def of_clusters(cls, weights: Array, clusters: Array | None) -> Self:
+    def of_clusters(
+        cls, weights: Array, clusters: Array | None, powers: Array | None = None
+    ) -> Self:
         """Describe the plain sandwich: independent clusters or rows, and no factor."""
         n = len(weights)
         units = np.arange(n) if clusters is None else clusters
-        ends = np.array([np.count_nonzero(np.bincount(units))]), np.zeros(1), np.ones(1)
-        return cls(weights, units, np.zeros(n, np.intp), *ends, clusters is not None)
+        size = np.count_nonzero(np.bincount(units)) if powers is None else powers[0].sum()
+        ends = np.array([size]), np.zeros(1), np.ones(1)
+        return cls(weights, units, np.zeros(n, np.intp), *ends, clusters is not None, powers=powers)
+
+    def power(self, k: int) -> Array:
+        """Return each row's sum of its weights to a power, over their sum to that power."""
+        return (
+            np.ones(len(self.weights))
+            if self.powers is None
+            else self.powers[k] / self.powers[1] ** k
+        )
+
+    def cells(self, groups: Array) -> tuple[Array, Array, Array, Array]:
+        """Cut the units by subgroup. Return each row's cell, and each cell's subgroup and unit.
+
+        The last result is the number of equal units that a cell is worth, 1 unless tallied.
+        """
+        cells, owners, units = cross(groups, self.units)
+        copies = np.empty(len(units))
+        copies[cells] = 1 / self.power(2)
+        return cells, owners, units, copies
 
     @property
     def row_fractions(self) -> Array:
@@ -72,7 +95,8 @@ class Structure:
         """Return some rows."""
         own = {name: getattr(self, name)[rows] for name in ("weights", "units", "strata")}
         multipliers = None if self.multipliers is None else self.multipliers[rows]
-        return replace(self, **own, multipliers=multipliers)
+        powers = None if self.powers is None else self.powers[:, rows]
+        return replace(self, **own, multipliers=multipliers, powers=powers)
 
     def without_population(self) -> Self:
         """Return the structure with no credit for a finite population."""
@@ -88,7 +112,7 @@ class Structure:
         units, strata = (
             np.bincount(cross(groups, c)[1], None, count) for c in (self.units, self.strata)
         )
-        return units - strata
+        return units - strata + np.bincount(groups, self.power(0) - 1, count).astype(int)
 
     def spread(
         self, values: Array, groups: Array, count: int, bases: Array | None = None
@@ -99,16 +123,15 @@ class Structure:
         """
         if self.multipliers is not None:
             return self._replicated(values, groups, count, bases)
-        cells, units, owners = cross(self.units, groups)
+        cells, owners, units, copies = self.cells(groups)
         totals, strata = group_sums(cells, values, len(units)), np.empty_like(units)
         strata[cells] = self.strata
         layers, own_strata, own_groups = cross(strata, owners)
         sums, sizes = group_sums(layers, totals, len(own_strata)), self.sizes[own_strata]
         factors = self.factors[own_strata]
-        covariance = group_products(
-            owners, totals - (sums / sizes)[:, layers], factors[layers], count
-        )
-        absent = factors * (1 - np.bincount(layers) / sizes) / sizes  # units with a total of zero
+        deviations = totals - (sums / sizes)[:, layers] * copies
+        covariance = group_products(owners, deviations, factors[layers] / copies, count)
+        absent = factors * (1 - np.bincount(layers, copies) / sizes) / sizes  # units with no total
         covariance += group_products(own_groups, sums, absent, count)
         shared = np.bincount(units)[units] > 1
         links = Links(

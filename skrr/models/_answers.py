@@ -18,11 +18,13 @@ from skrr._fitting.usage import check_callers, check_selection, reading_designs
 from skrr._inputs.columns import as_table
 from skrr._inputs.design_columns import design_in_columns
 from skrr._inputs.labels import join_answers, read_categories, read_target
-from skrr._inputs.row_designs import check_design
+from skrr._inputs.row_designs import OneDesign, check_design
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table, read_table
 from skrr._inputs.vectors import read_weights
 from skrr._typing import Array, Data
+from skrr.designs import Direct
+from skrr.models._chunked import by_chunk
 from skrr.models._design_parameters import DesignParameters, describe_design
 
 
@@ -46,6 +48,7 @@ class AnswerModel(ClassifierMixin, DesignParameters):
     def _truth_proba(self, table: Table, linear: Array | None = None) -> Array:
         """Return P(truth), shape (K, n), at the fitted or some other linear parameters."""
 
+    @by_chunk
     def predict_proba(self, X: Data) -> Array:
         """Return the probability of each class of the truth.
 
@@ -61,6 +64,7 @@ class AnswerModel(ClassifierMixin, DesignParameters):
         """
         return self._by_class(self._truth_proba(self._fitted_table(X)))
 
+    @by_chunk
     def predict_log_proba(self, X: Data) -> Array:
         """Return the log of `predict_proba`.
 
@@ -77,6 +81,7 @@ class AnswerModel(ClassifierMixin, DesignParameters):
         with np.errstate(divide="ignore"):
             return self._by_class(self._log_proba(self._fitted_table(X)))
 
+    @by_chunk
     def predict(self, X: Data) -> Array:
         """Return the most probable truth.
 
@@ -93,6 +98,7 @@ class AnswerModel(ClassifierMixin, DesignParameters):
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
 
+    @by_chunk
     def predict_answer_proba(self, X: Data) -> Array:
         """Return the chance of each answer.
 
@@ -110,6 +116,7 @@ class AnswerModel(ClassifierMixin, DesignParameters):
         chances = self._answer_proba(table)
         return self._by_class(chances) if table.design.answers_are_labels else chances.T
 
+    @by_chunk
     def predict_posterior_proba(self, X: Data, y: Data) -> Array:
         """Return the probability of each truth, given the row's answer as well.
 
@@ -133,6 +140,7 @@ class AnswerModel(ClassifierMixin, DesignParameters):
             joint = np.where(np.isfinite(joint).any(axis=0), joint, np.log(survey.likelihood))
         return self._by_class(special.softmax(joint, axis=0))
 
+    @by_chunk
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """Return the mean log-likelihood of the answers.
 
@@ -165,8 +173,8 @@ class AnswerModel(ClassifierMixin, DesignParameters):
         tags.classifier_tags.poor_score = self.design is not None or self._truth == "ordered"
         return tags
 
-    def _read_table(self, X: Data, reset: bool = False, n_classes: int = 0) -> Table:
-        n_classes = 2 if self._truth == "yes/no" else n_classes or len(self._categories)
+    def _read_table(self, X: Data, reset: bool = False) -> Table:
+        n_classes = 2 if self._truth == "yes/no" else len(self._categories)
         designs, groups = [check_design(self.design)], getattr(self, "groups", None)
         check_callers()  # a Pipeline's last step and a frozen model are never cloned
         with reading_designs() if designs[0] is None else nullcontext():
@@ -175,28 +183,25 @@ class AnswerModel(ClassifierMixin, DesignParameters):
             check_selection(self, table)
         return table
 
-    def _read_first(self, X: Data, y: Data) -> tuple[Table, Array, Array]:
-        """Learn the columns and labels. Return the table, y as an array, and the categories."""
+    def _learn_categories(self, X: Data, given: Data, y: Array) -> None:
+        """Learn the labels, from y as it was given and as an array."""
         pos_label, declared = getattr(self, "pos_label", None), getattr(self, "categories", None)
+        design, ordinal = check_design(self.design), self._truth == "ordered"
         if self._truth == "yes/no":
-            table = self._read_table(X, reset=True)
-            y = read_target(y, len(table))
-            return table, y, read_categories(y, y, [table.design.example], pos_label, None)
-        answers, design = read_target(y, None), check_design(self.design)
+            design = OneDesign(design or Direct(), 2).design
         designs = [design or design_in_columns(as_table(X))]
-        ordinal = self._truth == "ordered"
-        categories = read_categories(y, answers, designs, pos_label, declared, ordinal=ordinal)
-        table = self._read_table(X, True, len(categories))
-        return table, read_target(answers, len(table)), categories
+        self._categories = read_categories(given, y, designs, pos_label, declared, ordinal=ordinal)
+        self.classes_ = np.sort(self._categories)
 
     def _read(self, X: Data, y: Data, sample_weight: Data, *, reset: bool = False) -> Survey:
         y = join_answers(y, self.design)
-        if reset:
-            table, y, self._categories = self._read_first(X, y)
-            self.classes_ = np.sort(self._categories)
-        else:
-            table = self._read_table(X)
-            y = read_target(y, len(table))
+        answers = read_target(y, None) if self._truth != "yes/no" else None
+        if reset and answers is not None:  # the design columns depend on the number of classes
+            self._learn_categories(X, y, answers)
+        table = self._read_table(X, reset)
+        given, y = y, read_target(y if answers is None else answers, len(table))
+        if reset and answers is None:
+            self._learn_categories(X, given, y)
         answers = table.design.encode(y, self._categories)
         return Survey(table, answers, read_weights(sample_weight, len(table)))
 

@@ -181,9 +181,7 @@ class ParametricModel(Publishable, Guarded, ABC):
         self, X: Data, y: Data, sample_weight: Data, clusters: Data, sampling: Any, **more: Any
     ) -> Self:
         """Forget the last fit, read the data, and fit the rows that have weight."""
-        for name in ("_fit", "params_", "param_names_", "standard_errors_", "covariance_"):
-            self.__dict__.pop(name, None)  # a fit that fails must not pass for the one before
-        check_choice("covariance", self.covariance, (None, "expected", "observed", "robust"))
+        self._forget()
         if sampling is not None:
             check_sampling(sampling, sample_weight=sample_weight, clusters=clusters)
             check_choice("weight_type", self.weight_type, ("frequency", "sampling"))
@@ -194,6 +192,12 @@ class ParametricModel(Publishable, Guarded, ABC):
         if not isinstance(sampling, Structure):  # a formula model has read its own
             sampling = read_sampling(sampling, survey.n_given)
         return self._finish(self._pool(survey.sampled(sampling)), survey)
+
+    def _forget(self) -> None:
+        """Begin a fit. One that fails must not pass for the one before."""
+        for name in ("_fit", "params_", "param_names_", "standard_errors_", "covariance_"):
+            self.__dict__.pop(name, None)
+        check_choice("covariance", self.covariance, (None, "expected", "observed", "robust"))
 
     def _pool(self, survey: Survey) -> Survey:
         """Count repeated rows once, unless a model needs them apart."""

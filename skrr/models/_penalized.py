@@ -14,6 +14,7 @@ from skrr._fitting.first_order import FirstOrderFit, Terms, approach, fit_first_
 from skrr._fitting.problem import MAX_COLUMNS, Problem
 from skrr._fitting.protocol import Model
 from skrr._fitting.record import Lacking
+from skrr._inputs.chunked_survey import ChunkedSurvey
 from skrr._inputs.survey import Survey
 from skrr._inputs.tables import Table
 from skrr._typing import Array, Data
@@ -91,6 +92,7 @@ class PenalizedModel(ParametricModel):
         is_cheap = problem.features.is_sparse or len(self._categories) > 2
         if (
             not is_cheap
+            or problem.features.is_chunked
             or len(problem.spread) < _MANY_PARAMETERS
             or problem.coordinates.aliased.any()
         ):
@@ -116,6 +118,11 @@ class PenalizedModel(ParametricModel):
         is_wide &= bool(self.alpha) or width < survey.n_rows
         if self.solver == "newton" or (self.solver == "auto" and not (is_wide or is_lasso)):
             return False
+        if isinstance(survey, ChunkedSurvey):
+            raise ValueError(
+                'This fit takes the solver "lbfgs", whose many passes are too slow on Dask. Use '
+                f'solver="newton", with l1_ratio=0 and up to {MAX_COLUMNS:,} slopes.'
+            )
         asked = {"covariance": self.covariance, "prior": getattr(self, "prior", None)}
         has_clusters = survey.given.source is None and survey.given.structure is None
         asked["clusters"] = survey.given.clusters if has_clusters else None

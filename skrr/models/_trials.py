@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skrr._checks import listing, n_rows
+from skrr._checks import is_dask, listing, n_rows
 from skrr._inputs.columns import as_table
 from skrr._inputs.labels import read_target
 from skrr._inputs.sampling import Sampling
@@ -15,6 +15,7 @@ from skrr._inputs.vectors import read_proportions, read_trials
 from skrr._typing import Array, Data
 from skrr._warnings import ApproximationWarning, warn
 from skrr.models._answers import AnswerModel, mean_log_likelihood
+from skrr.models._chunked import by_chunk
 from skrr.models._parametric import ParametricModel
 
 
@@ -60,10 +61,16 @@ class TrialsModel(AnswerModel, ParametricModel):
         is_robust = sampling is None and (
             self.covariance == "robust" or self.weight_type == "sampling"
         )
-        if trials is not None and is_robust and getattr(self, "groups", None) is None:
+        if (
+            trials is not None
+            and is_robust
+            and not is_dask(X)
+            and getattr(self, "groups", None) is None
+        ):
             clusters = np.arange(as_table(X).shape[0]) if clusters is None else clusters
         return self._learn(X, y, sample_weight, clusters, sampling, trials=trials)
 
+    @by_chunk
     def score(self, X: Data, y: Data, sample_weight: Data = None, *, trials: Data = None) -> float:
         """Return the mean log-likelihood of the answers.
 

@@ -11,9 +11,10 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skrr._checks import listing, n_rows
+from skrr._checks import is_dask, listing, n_rows
 from skrr._fitting import saved
 from skrr._fitting.usage import reading_designs
+from skrr._inputs.chunks import Chunks, blank_like
 from skrr._inputs.columns import (
     as_table,
     column,
@@ -27,6 +28,7 @@ from skrr._inputs.design_names import parse_design
 from skrr._inputs.frames import other_frame, with_columns
 from skrr._inputs.row_designs import design_column_names
 from skrr._inputs.vectors import as_vector, distinct_rows
+from skrr._packaging import import_extra
 from skrr._typing import Array, Column, Data
 from skrr.designs import Design
 
@@ -102,7 +104,8 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
         self
             The fitted encoder.
         """
-        X = as_table(X)
+        is_lazy = is_dask(X)  # then each chunk's designs are checked as it is transformed
+        X = blank_like(X) if is_lazy else as_table(X)
         validate_data(self, X, skip_check_array=True)
         self.n_classes_ = self._count_classes()
         for design in (self.designs or {}).values():
@@ -115,7 +118,8 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
                 f"X already has columns named {listing(sorted(taken))}, which DesignEncoder would "
                 'add. Rename them, or pass a prefix such as prefix="second_".'
             )
-        self._encode(X)
+        if not is_lazy:
+            self._encode(X)
         return self
 
     def transform(self, X: Data) -> Data:
@@ -130,9 +134,11 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
         Returns
         -------
         ndarray, sparse matrix or DataFrame
-            The other columns, unchanged, and then the design columns.
+            The other columns, unchanged, and then the design columns. A Dask collection stays lazy.
         """
         check_is_fitted(self)
+        if is_dask(X):
+            return self._transform_lazily(X)
         table, known = as_table(X), getattr(self, "feature_names_in_", None)
         if known is not None and has_names(table) and list(table) == known[self._kept].tolist():
             table, dropped = table.reindex(columns=known), []
@@ -183,6 +189,13 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
         tags.input_tags.sparse = tags.input_tags.string = tags.input_tags.allow_nan = True
         return tags
 
+    def _transform_lazily(self, X: Data) -> Data:
+        if hasattr(X, "map_partitions"):
+            make_meta = import_extra("dask.dataframe.dispatch", "dask").make_meta
+            return X.map_partitions(self.transform, meta=self.transform(make_meta(X)))
+        like = np.empty((0, len(self._kept) + self.n_classes_ + 1), np.result_type(X.dtype, float))
+        return Chunks.of({"X": X}).mapped(self.transform, like)
+
     def _new_names(self) -> list[str]:
         return design_column_names(self.n_classes_, self.prefix)
 
@@ -207,7 +220,8 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
     def _encode(self, X: Data) -> Array:
         """Return the design columns."""
         designs, codes = self._arms(X, self._positions)
-        return np.array([as_columns(design, self.n_classes_) for design in designs])[codes]
+        rows = [as_columns(design, self.n_classes_) for design in designs]
+        return np.reshape(rows, (-1, self.n_classes_ + 1))[codes]
 
     def _arms(self, X: Data, positions: dict[str, int]) -> tuple[list[Design], Array]:
         """Return the distinct designs and a code for each row, parsing each description once."""

@@ -57,7 +57,9 @@ def warn_of_contradictions(
 def _arms(sample: Sample, suffixes: list[str]) -> list[tuple[Sample, Array, Any]]:
     """Split the subgroups by arm. Check those with a second arm, and enough rows to show much."""
     mix = sample.mix
-    counts = np.bincount(sample.pairs, None if sample.structure else np.maximum(sample.weights, 1))
+    counts = np.bincount(
+        sample.pairs, sample.power(0) if sample.structure else np.maximum(sample.weights, 1)
+    )
     is_checked = (counts >= 5) & (mix.sizes[mix.groups] > 1)
 
     def name(pair: int) -> str:

@@ -72,7 +72,7 @@ def with_departures(sample: Sample, departure: str, names: list[str], warns: boo
     return Shares(
         estimate[:, :2],
         precision.covariance,
-        sample.total(asked * (1.0 if sample.is_weighted else sample.weights)),
+        sample.total(asked * sample.frequencies),
         _ProfileLimits(
             parts, rates[:, 0], np.sqrt(inverse[:, 0, 0] * full.effects[:, 1]), precision
         ),

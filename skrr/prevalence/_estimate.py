@@ -27,6 +27,7 @@ from skrr.prevalence._reading import Reading, read_survey
 from skrr.prevalence._result import PrevalenceResult, results
 from skrr.prevalence._sample import Sample
 from skrr.prevalence._shares import Shares
+from skrr.prevalence._tally import has_dask, tally
 
 _WHOLE = ["the sample"]
 
@@ -78,8 +79,8 @@ def estimate_prevalence(
     prior : float or array-like of shape (K,), optional
         Prior counts, for ``"bayes"`` and ``"pseudo-bayes"``. By default 1 for each class.
     data : DataFrame, optional
-        A pandas, polars or pyarrow table. The arguments with a value for each row may then name
-        its columns.
+        A pandas, polars, pyarrow or Dask table. The arguments with a value for each row may then
+        name its columns.
     by : array-like of shape (n,), str or a list of these, optional
         Labels of subgroups. Each combination that occurs gets an estimate.
     sampling : Sampling, optional
@@ -112,11 +113,24 @@ def estimate_prevalence(
     check_choice("departure", departure, (None, *DEPARTURES))
     if departure is not None and method != "ml":
         raise ValueError(f'departure needs method="ml"; got method={method!r}.')
+    subgroups, powers = (by, strata), None
+    if has_dask(answers, design, data, by, strata, sample_weight):
+        found = tally(
+            answers,
+            design,
+            data,
+            subgroups,
+            sample_weight,
+            categories,
+            clusters=clusters,
+            sampling=sampling,
+        )
+        answers, design, data, subgroups, sample_weight, powers = found
     reading = read_survey(
         answers,
         design,
         data,
-        (by, strata),
+        subgroups,
         (pos_label, categories),
         sample_weight=sample_weight,
         weight_type=weight_type,
@@ -124,6 +138,7 @@ def estimate_prevalence(
         sampling=sampling,
         missing=missing,
         departure=departure,
+        powers=powers,
     )
     _check_sample(reading.sample, reading.names or _WHOLE)
     if departure is None:

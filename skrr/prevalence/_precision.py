@@ -99,9 +99,9 @@ def effective_units(sample: Sample) -> Array:
     """Return the number of equal units that a variance of each subgroup is worth."""
     if sample.structure is None:
         return np.full(sample.count, np.inf)
-    cells, owners, _ = cross(sample.groups, sample.structure.units)
+    cells, owners, _, copies = sample.structure.cells(sample.groups)
     sizes = np.bincount(cells, sample.weights)
-    squares = np.bincount(owners, sizes**2)
+    squares = np.bincount(owners, sizes**2 / copies)
     if sample.structure.is_clustered:  # whose rows are somewhat alike
         count = squares * sample.n / np.bincount(owners, sizes**3)
         return np.minimum(count, np.maximum(sample.n, np.bincount(sample.groups)))
@@ -120,9 +120,10 @@ def _effects(
     """Return the design effects and df of intervals, corrected for leverage and few events."""
     structure, units = sample.structure, effective_units(sample)
     assert structure is not None
-    cells, owners, _ = cross(sample.groups, structure.units)
-    squares = group_sums(cells, parts, len(owners)) ** 2
-    factors = adjustment(np.bincount(cells, sample.weights) / sample.n[owners]) ** 2
+    cells, owners, _, copies = structure.cells(sample.groups)
+    squares = group_sums(cells, parts, len(owners)) ** 2 / copies
+    sizes = np.bincount(cells, sample.weights * sample.power(3) / sample.power(2))
+    factors = adjustment(sizes / sample.n[owners]) ** 2
     actual, df = group_sums(owners, squares * factors, sample.count).T, units - 1
     if sample.is_declared:  # its own factor already allows for the leverage of equal units
         count, plain = np.bincount(owners), group_sums(owners, squares, sample.count).T
@@ -135,7 +136,8 @@ def _effects(
             np.maximum(df, 1)
             * ((actual.sum(1) + 1e-300) / (drawn.sum(1) + 1e-9 * actual.sum(1) + 1e-300)) ** 2
         )
-    concentration = sample.total(parts**4) / np.maximum(sample.total(parts**2), 1e-150) ** 2
+    second, fourth = (sample.total(parts**k * sample.power(k)) for k in (2, 4))
+    concentration = fourth / np.maximum(second, 1e-150) ** 2
     is_known = simple > 1e-11 / sample.n[:, None]
     effects, floor = (
         np.where(is_known, v / np.maximum(simple, 1e-300), 0) for v in (actual, device)

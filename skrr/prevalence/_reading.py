@@ -9,7 +9,7 @@ import pandas as pd
 from skrr._checks import check_choice, listing
 from skrr._inputs.columns import count_rows, take_rows
 from skrr._inputs.frames import other_frame
-from skrr._inputs.labels import join_answers, read_categories, read_target
+from skrr._inputs.labels import Tally, join_answers, read_categories, read_target
 from skrr._inputs.named import as_frame, complete_rows, gaps, named_column
 from skrr._inputs.row_designs import listed_designs
 from skrr._inputs.sampling import (
@@ -116,8 +116,12 @@ def read_survey(
     sampling: Sampling | None,
     missing: str,
     departure: str | None,
+    powers: Array | None = None,
 ) -> Reading:
-    """Read `subgroups`, which is by and strata, `labelling`, which is pos_label and categories."""
+    """Read `subgroups`, which is by and strata, `labelling`, which is pos_label and categories.
+
+    `powers` is that of a `Structure`, where each row is a tally.
+    """
     check_choice("missing", missing, ("raise", "drop"))
     check_choice("weight_type", weight_type, ("frequency", "sampling"))
     if sampling is not None:
@@ -136,11 +140,17 @@ def read_survey(
     rows = None
     if data is not None or missing == "drop":
         needed = [(given[k] if isinstance(given[k], str) else k, v) for k, v in values.items()]
-        rows = _complete([*needed, *by.columns, *source.required(), *drawn.items()], missing)
+        rows = _complete(
+            [*needed, *by.columns, *source.required(), *drawn.items()], missing, powers
+        )
     n_given = count_rows(values["answers"]) if rows is not None else 0
     answers, sample_weight, clusters = (_kept(value, rows) for value in values.values())
     answers = join_answers(answers, source.example, "answers")
     y = read_target(answers, None, "answers")
+    n_dropped = n_given and n_given - len(y)
+    if powers is not None:
+        n_dropped, powers = int(powers[0].sum() - powers[0, rows].sum()), powers[:, rows]
+        y = Tally.of(y, powers[0])
     designs, codes = source.read(rows, y, labelling[1], departure)
     classes = read_categories(answers, y, designs, *labelling, "answers")
     coded = listed_designs(designs, codes, len(classes)).encode(y, classes, "answers")
@@ -155,7 +165,7 @@ def read_survey(
         weights = structure.weights
     else:
         weights = read_weights(sample_weight, len(y))
-        structure = Structure.of_clusters(weights, read_clusters(clusters, weights))
+        structure = Structure.of_clusters(weights, read_clusters(clusters, weights), powers)
     groups, labels = by.read(rows, len(y))
     word = "stratum" if by.argument == "strata" else "subgroup"
     names = (
@@ -178,7 +188,7 @@ def read_survey(
         sampling is not None,
     )
     sample = sample if weights.all() else sample.take(np.flatnonzero(weights))
-    return Reading(sample, classes, labels, names, n_given and n_given - len(y))
+    return Reading(sample, classes, labels, names, n_dropped)
 
 
 def _kept(values: Data, rows: Array | None) -> Data:
@@ -190,7 +200,7 @@ def _kept(values: Data, rows: Array | None) -> Data:
     )
 
 
-def _complete(needed: list[tuple[str, Data]], missing: str) -> Array:
+def _complete(needed: list[tuple[str, Data]], missing: str, powers: Array | None) -> Array:
     """Return the rows that lack none of some values, the first of which are the answers."""
     needed = [(name, values) for name, values in needed if np.iterable(values)]
     n = count_rows(needed[0][1])
@@ -201,4 +211,4 @@ def _complete(needed: list[tuple[str, Data]], missing: str) -> Array:
                 f"got {count_rows(values):,}."
             )
     lacking = {name: rows for name, values in needed if (rows := gaps(values)).any()}
-    return complete_rows(lacking, n, missing)
+    return complete_rows(lacking, n, missing, counts=None if powers is None else powers[0])

@@ -40,18 +40,31 @@ class Sample:
         """Frequencies, or sampling weights with a mean of one in each subgroup."""
         if not self.is_weighted:
             return self.given_weights
-        means = self.total(self.given_weights) / np.bincount(self.groups)
+        means = self.total(self.given_weights) / self.n
         return self.given_weights / means[self.groups]
+
+    @cached_property
+    def frequencies(self) -> Array:
+        """The number of answers that each row holds."""
+        return self.power(0) if self.is_weighted else self.given_weights
+
+    def power(self, k: int) -> Array:
+        """Return `Structure.power`."""
+        return np.ones(len(self.groups)) if self.structure is None else self.structure.power(k)
 
     @cached_property
     def n(self) -> Array:
         """The number of answers in each subgroup."""
-        return np.bincount(self.groups) * 1.0 if self.is_weighted else self.total(self.weights)
+        return self.total(self.frequencies)
 
     @cached_property
     def weighting_effect(self) -> Array:
         """Kish's design effect of unequal sampling weights, in each subgroup."""
-        return self.total(self.weights**2) / self.n if self.is_weighted else np.ones(self.count)
+        return (
+            self.total(self.weights**2 * self.power(2)) / self.n
+            if self.is_weighted
+            else np.ones(self.count)
+        )
 
     @cached_property
     def _pairs(self) -> tuple[Array, Array, Array]:

@@ -34,12 +34,17 @@ def test_every_estimator_under_every_covariance(name, way, monkeypatch):
     monkeypatch.setattr(pooling, "_MANY_ROWS", np.inf)
     apart = CASES[name].fit(rows=ROWS, **WAYS[way])
     assert_allclose(pooled.summary().table, apart.summary().table, rtol=1e-6, atol=1e-9)
-    assert (pooled.summary().facts, pooled.summary().notes) == (apart.summary().facts, apart.summary().notes)
+    assert (pooled.summary().facts, pooled.summary().notes) == (
+        apart.summary().facts,
+        apart.summary().notes,
+    )
     assert pooled._fit.is_weighted == apart._fit.is_weighted
     assert_allclose(pooled._fit.fingerprint, apart._fit.fingerprint)
 
 
-@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, np.float32, np.bool_, sparse.csr_array])
+@pytest.mark.parametrize(
+    "form", [np.asarray, np.asfortranarray, np.float32, np.bool_, sparse.csr_array]
+)
 @pytest.mark.parametrize("collide", [False, True])
 def test_groups_hold_equal_rows_even_if_hashes_collide(form, collide, monkeypatch):
     X, y = RNG.integers(2, size=(40_000, 5)), RNG.integers(2, size=40_000)

@@ -1,4 +1,4 @@
-"""A real Dask cluster of two worker processes on loopback."""
+"""Simulations, bootstraps and searches on a Dask cluster."""
 
 import os
 import signal
@@ -6,7 +6,6 @@ import signal
 import joblib
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
@@ -15,6 +14,7 @@ from skrr.datasets import make_ordinal_survey, make_survey
 from skrr.designs import Warner
 from skrr.inference import brant_test
 from skrr.planning import simulate
+from tests.clusters import two_workers
 
 
 def run_all(generate=make_survey, **options):
@@ -35,15 +35,7 @@ def run_all(generate=make_survey, **options):
 @pytest.mark.parametrize("kill", [False, True], ids=["whole", "one worker killed"])
 def test_results_are_those_of_one_process(kill, tmp_path):
     marker = tmp_path / "killed"
-    settings = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
-        Client(cluster) as client,
-    ):
+    with two_workers() as client:
         workers = set(client.run(os.getpid).values())
 
         def generate(random_state):

@@ -6,6 +6,7 @@ its cut would run away, so it is held far beyond the next. What remains is the m
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def _solve_tying(
         if likelihood.own.shape[1] == 1:
             shares = np.diff(maximum.params[cuts], prepend=-np.inf, append=np.inf)
         else:
-            shares = _mean_shares(likelihood, maximum.params)
+            (shares,) = likelihood.summed(partial(_mean_shares, maximum.params))
         unbounded = np.flatnonzero(held.unbounded(maximum) & ~at_infinity(problem, empty))
         if len(used) > 2 and len(unbounded) == 1:  # an end has run away, and nothing else
             for k, cut, sign in [(used[0], used[0], -1), (used[-1], used[-1] - 1, 1)]:
@@ -89,13 +90,13 @@ def _solve_tying(
         empty = [*empty, min(candidates, key=lambda k: shares[k])]
 
 
-def _mean_shares(likelihood: OrdinalLikelihood, params: Array) -> Array:
+def _mean_shares(params: Array, likelihood: OrdinalLikelihood) -> list[Array]:
     """Return the sum over the rows of each class's probability, which may be negative."""
     matrix, total = likelihood.coefficients(params), np.zeros(len(likelihood.data))
     for rows in likelihood.blocks:
         cdf, sf, _ = likelihood.link.evaluate(matrix @ likelihood.features.block(rows))
         total += class_probabilities(cdf, sf) @ likelihood.weights[rows]
-    return total
+    return [total]
 
 
 def _likelihood(problem: Problem) -> OrdinalLikelihood:

@@ -21,12 +21,13 @@ from skrr._numerics.links import get_link
 from skrr._typing import Array, Data
 from skrr.designs import Design
 from skrr.models._answers import AnswerModel, rough_shares
+from skrr.models._chunked import ChunkedModel, by_chunk
 from skrr.models._design_parameters import describe_design
 from skrr.models._penalized import PenalizedModel
 from skrr.models._yes_no.logistic import binary_problem, binary_row_terms
 
 
-class RRMultinomialRegression(AnswerModel, PenalizedModel):
+class RRMultinomialRegression(ChunkedModel, AnswerModel, PenalizedModel):
     """Multinomial logit: ``P(truth = k)`` is proportional to ``exp(intercept_k + x coef_k)``.
 
     Answers may be direct or randomized. With two classes this is :class:`RRLogisticRegression`.
@@ -107,6 +108,7 @@ class RRMultinomialRegression(AnswerModel, PenalizedModel):
         self.covariance = covariance
         self.weight_type = weight_type
 
+    @by_chunk
     def decision_function(self, X: Data) -> Array:
         """Return the linear predictors of ``coef_`` and ``intercept_``.
 

@@ -25,11 +25,12 @@ from skrr._warnings import ApproximationWarning, BoundaryWarning, warn
 from skrr.designs import Design
 from skrr.models._answers import AnswerModel, rough_shares
 from skrr.models._categorical.empty import at_infinity, hold_empty, solve_in_order
+from skrr.models._chunked import ChunkedModel
 from skrr.models._design_parameters import describe_design
 from skrr.models._parametric import ParametricModel
 
 
-class RROrdinalRegression(AnswerModel, ParametricModel):
+class RROrdinalRegression(ChunkedModel, AnswerModel, ParametricModel):
     """Ordinal regression: ``P(truth <= j) = F(threshold_j - x coef)``.
 
     With the logit link this is the proportional-odds model. Answers may be direct or randomized.

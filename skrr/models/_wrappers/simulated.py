@@ -10,6 +10,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
+from skrr._checks import refuse_dask
 from skrr._fitting.protocol import Target
 from skrr._inputs.columns import as_table
 from skrr._inputs.design_columns import design_in_columns, read_design_set
@@ -81,6 +82,7 @@ class SimulatedSurvey(LogProba, MetaEstimatorMixin, ClassifierMixin, DesignParam
         self
             The fitted estimator.
         """
+        refuse_dask("X", X)
         inner, truth = unwrap(self.estimator)[0], read_target(y, None)
         design = self._design(inner)
         encoded = None if design is not None else self._encoded(X, y)

@@ -21,11 +21,12 @@ from skrr._numerics.links import Link, get_link
 from skrr._typing import Array, Data
 from skrr.designs import Design
 from skrr.models._answers import rough_shares
+from skrr.models._chunked import ChunkedModel, by_chunk
 from skrr.models._penalized import PenalizedModel
 from skrr.models._trials import TrialsModel
 
 
-class RRLogisticRegression(TrialsModel, PenalizedModel):
+class RRLogisticRegression(ChunkedModel, TrialsModel, PenalizedModel):
     """Binary regression for randomized answers: ``P(truth = yes) = F(intercept + x coef)``.
 
     Parameters
@@ -119,6 +120,7 @@ class RRLogisticRegression(TrialsModel, PenalizedModel):
         self.l1_ratio = l1_ratio
         self.solver = solver
 
+    @by_chunk
     def decision_function(self, X: Data) -> Array:
         """Return the linear predictor, positive where ``classes_[1]`` is the more probable truth.
 
