@@ -97,6 +97,9 @@ STUDIES = [
     predictor("linear, 150 rows", RRPredictorLinear, 150),
     predictor("linear, rare trait, no effect", RRPredictorLinear, 600, CROSSWISE, -2, 0),
     predictor("linear, skewed outcome", RRPredictorLinear, 1000, effect=0.3, errors=stats.gumbel_r),
+    predictor(
+        "linear, very skewed outcome", RRPredictorLinear, 600, effect=0.3, errors=stats.expon
+    ),
     correlations("ample", 2000, FORCED, 0.3, 0.4),
     correlations("40 rows", 40, DIRECT, 0.4, 0.4),
     correlations("rare trait", 600, CROSSWISE, 0.1, 0.4),

@@ -32,8 +32,9 @@ from skrr.models._predictor.base import PredictorModel
 
 # A residual SD below this share of the one without the truth has run to zero.
 _COLLAPSED = 1e-5
-# The chance that a sound model is warned of, for answers that disagree with the outcome's shape.
-_LEVEL = 0.005
+# The level of the test of the outcome's shape. Sound models fail it far less often than this,
+# since their fit has already made the answers and the shape agree.
+_LEVEL = 0.05
 
 
 class RRPredictorLinear(RegressorMixin, PredictorModel):
