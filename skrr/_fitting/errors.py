@@ -32,6 +32,8 @@ class Errors(NamedTuple):
     shrinkage: float
     #: How far one Newton step on the likelihood alone would move the estimates.
     pull: Array
+    #: The same with the L2 penalty.
+    step: Array | float = 0.0
     #: For a sandwich, what tests and intervals of the linear parameters use in its place.
     correction: Correction | None = None
     #: Why the covariance is not to be trusted, if it is not.
@@ -55,6 +57,7 @@ def estimate_errors(
         root = inverse_root(information + ridge, basis)
         bread, kind = root @ root.T, f"{method.information} information"
         errors = Errors(bread, kind, float(value), np.vdot(ridge, bread), bread @ score)
+        errors = errors._replace(step=errors.pull - bread @ (ridge @ params))
         if not method.robust:
             return errors
         meat, correction = _sandwich(
@@ -105,7 +108,7 @@ def _of_sample(
     own, sandwich = (transform(problem.uncentering, matrix) for matrix in (covariance, sandwich))
     correction, note = sample_correction(survey.given, own, usable, sandwich, corrected)
     kind = f"{describe(structure)}, on the {plain.kind}"
-    return Errors(covariance, kind, *plain[2:5], correction, doubt, simple, df, note)
+    return Errors(covariance, kind, *plain[2:6], correction, doubt, simple, df, note)
 
 
 def _sandwich(

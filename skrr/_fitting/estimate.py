@@ -30,7 +30,7 @@ def estimate(
         problem, survey, method, maximum.params, problem.determined(maximum)
     )
     aliased, unbounded = problem.coordinates.aliased, problem.unbounded(maximum)
-    linear = problem.uncentering @ maximum.params
+    linear = problem.uncentering @ (maximum.params + (errors.step if maximum.is_rough else 0))
     linear_covariance = transform(problem.uncentering, errors.covariance)
     params, jacobian = problem.parameters.report(linear)
     at_edge = np.zeros_like(aliased) if at_edge is None else at_edge

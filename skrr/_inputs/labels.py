@@ -180,7 +180,7 @@ def read_categories(
 
 def encode(y: Array, categories: Array, name: str = "y") -> Array:
     """Return the position of each answer among the categories."""
-    codes, labels = pd.factorize(y)
+    codes, labels = _factorize(y)
     positions = _positions(labels.tolist(), categories.tolist())[codes]
     if (positions < 0).any():
         raise ValueError(
@@ -189,6 +189,19 @@ def encode(y: Array, categories: Array, name: str = "y") -> Array:
             + (_recoding_hint(y) if (positions < 0).all() else "")
         )
     return positions
+
+
+def _two_values(y: Array) -> Array | None:
+    """Return the values of whole numbers that differ by one, which is quicker than hashing."""
+    if y.dtype.kind not in "iub" or not len(y):
+        return None
+    ends = np.array([y.min(), y.max()])
+    return ends if int(ends[1]) - int(ends[0]) == 1 else None
+
+
+def _factorize(y: Array) -> tuple[Array, Array]:
+    ends = _two_values(y)
+    return pd.factorize(y) if ends is None else ((y == ends[1]).astype(np.intp), ends)
 
 
 def _recoding_hint(y: Array) -> str:
@@ -208,7 +221,8 @@ def _key(label: Any) -> Hashable:
 
 def _spellings(y: Array, name: str) -> dict[Hashable, Any]:
     """Return one label for each class in y: the user's own where it is spelt in one way."""
-    labels = pd.unique(y).tolist()
+    ends = _two_values(y)
+    labels = pd.unique(y).tolist() if ends is None else ends.tolist()
     if any(isinstance(label, float) and not label.is_integer() for label in labels):
         raise ValueError(
             f"Unknown label type: continuous. {name} must hold classes; got {listing(labels, 4)}. "

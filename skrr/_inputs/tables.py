@@ -131,7 +131,11 @@ def read_table(
     given, X = X, as_table(X)
     if not reset and (n_sets or groups is not None):
         X = _with_blank_columns(X, getattr(estimator, "feature_names_in_", None), groups)
-    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    if reset and isinstance(X, np.ndarray):  # the search for names would take 5% of a small fit
+        estimator.n_features_in_ = X.shape[1]
+        vars(estimator).pop("feature_names_in_", None)
+    else:
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
     known = getattr(estimator, "feature_names_in_", None)
     names = column_names(X) if known is None else known.tolist()
     group_positions = [] if groups is None else find_columns("groups", groups, names)

@@ -115,6 +115,16 @@ class IndexLikelihood(Likelihood):
         with np.errstate(all="ignore"):
             return Evaluation(*self.summed(lambda part: part._sum(params, part.expected_block)))
 
+    def slope(self, params: Array) -> tuple[float, Array] | None:
+        if self.features.is_chunked:  # reading the rows then costs more than their information
+            return None
+        value, sums = self._sum(params, self._slope_block)
+        return value, (self.layout.enters * sums[:, self.layout.columns]).sum(axis=0)
+
+    def _slope_block(self, block: Data, eta: Array, rows: slice) -> tuple[Array, ...]:
+        weights, terms = self.weights[rows], self.terms(eta, self.data[..., rows])
+        return weights @ terms.value, (block @ (weights * terms.score).T).T
+
     def summed(self, function: Callable[[Self], Sequence[Any]]) -> Sequence[Any]:
         if not self.features.is_chunked:
             return function(self)
@@ -211,7 +221,7 @@ class IndexLikelihood(Likelihood):
     def _block(self, rows: slice) -> Data:
         return self.features.sparse_block(rows) if self._is_sparse else self.features.block(rows)
 
-    def _sum(self, params: Array, share: Callable[[Array, Array, slice], Any]) -> Evaluation:
+    def _sum(self, params: Array, share: Callable[[Array, Array, slice], Any]) -> list[Any]:
         matrix = self.coefficients(params)
 
         def block_terms(rows: slice) -> Any:
@@ -220,7 +230,7 @@ class IndexLikelihood(Likelihood):
 
         is_whole = self._is_sparse and self.blocks is self.features.blocks
         blocks = self.features.sparse_blocks if is_whole else self.blocks
-        return Evaluation(*block_sum(block_terms, blocks, self.n_jobs))
+        return block_sum(block_terms, blocks, self.n_jobs)
 
 
 def as_slice(indices: Array) -> slice | Array:

@@ -38,6 +38,10 @@ class Ridge(Penalized):
         pull = matrix @ params
         return Evaluation(value - pull @ params / 2, score - pull, information + matrix)
 
+    def slope(self, params: Array) -> tuple[float, Array] | None:
+        found, pull = self.inner.slope(params), as_matrix(self.total * self.strengths) @ params
+        return found and (found[0] - pull @ params / 2, found[1] - pull)
+
     def reweighted(self, weights: Array) -> Objective:
         return Ridge(self.inner.reweighted(weights), self.strengths)
 

@@ -20,8 +20,8 @@ MAX_ITERATIONS = 150
 NO_INFORMATION = 1e-6
 # The error that may remain, on the link scale. Where passes are dear, it may be a thousandth of
 # a standard error; and a starting point needs still less.
-_TIGHT, _LOOSE, ROUGH = 1e-9, 3e-6, 3e-3
-_MANY_ROWS = 30_000
+_TIGHT, LOOSE, ROUGH = 1e-9, 3e-6, 3e-3
+MANY_ROWS = 30_000
 _GAIN_TOLERANCE = 1e-7
 _FIRST_CAP = 4.0
 _MAX_HALVINGS = 25
@@ -60,6 +60,10 @@ class Objective(ABC):
         """Evaluate, but feel free to skimp on the information if the value is below `at_least`."""
         return self.evaluate(params)
 
+    def slope(self, params: Array) -> tuple[float, Array] | None:
+        """Return the value and the score alone, if that is much cheaper than an evaluation."""
+        return None
+
     def reach(self, step: Array, enough: float) -> float:
         """Return how far a step moves any row's predictor, or a bound that is below `enough`."""
         return float(np.abs(step).max(initial=0))
@@ -96,6 +100,8 @@ class Maximum:
     n_iter: int
     #: Whether some runaway reached a higher value than this finite maximum.
     beaten: bool = False
+    #: Whether the information was a subsample's, so that one step with the exact one still gains.
+    is_rough: bool = False
 
     @property
     def converged(self) -> bool:
@@ -108,7 +114,7 @@ def climb(
 ) -> Maximum:
     """Go uphill from `start` to the nearest maximum, or until the climb proves endless."""
     tolerance = max(
-        tolerance, objective.tolerance, _LOOSE if objective.n_rows > _MANY_ROWS else _TIGHT
+        tolerance, objective.tolerance, LOOSE if objective.n_rows > MANY_ROWS else _TIGHT
     )
     # Trial steps may overflow. They are rejected by their value, so numpy need not warn.
     with np.errstate(all="ignore"):

@@ -7,6 +7,7 @@ import numpy as np
 
 from skrr._numerics.coordinates import Coordinates
 from skrr._numerics.newton import ROUGH, Maximum, Objective, climb
+from skrr._numerics.quasi_newton import refine
 from skrr._typing import Array
 
 # A maximum with less information than this in some direction may have rivals.
@@ -28,7 +29,11 @@ def maximize(
     A finite maximum is preferred to a runaway, even to a higher one, unless the data reject it
     in favour of where the first climb led.
     """
-    start = starts[0] if is_near else warm_start(objective, coordinates, starts[0])
+    start = starts[0]
+    if not is_near and (rough := _on_subsample(objective, coordinates, start)) is not None:
+        if (refined := refine(objective, coordinates, rough)).converged:
+            return refined
+        start = refined.params
     first = climb(objective, coordinates, start, _LAST_STEP * is_near)
     if objective.concave or coordinates.n_free == 0 or not is_doubtful(objective, first):
         return first
@@ -50,11 +55,17 @@ def maximize(
 
 def warm_start(objective: Objective, coordinates: Coordinates, start: Array) -> Array:
     """Spend the first, rough steps on a subsample."""
+    rough = _on_subsample(objective, coordinates, start)
+    return start if rough is None else rough.params
+
+
+def _on_subsample(objective: Objective, coordinates: Coordinates, start: Array) -> Maximum | None:
+    """Return a subsample's maximum, if there is a subsample and its maximum is beyond doubt."""
     subsample = objective.thinned()
     if subsample is None:
-        return start
+        return None
     rough = climb(subsample, coordinates, warm_start(subsample, coordinates, start), ROUGH)
-    return start if is_doubtful(subsample, rough) else rough.params
+    return None if is_doubtful(subsample, rough) else rough
 
 
 def is_doubtful(objective: Objective, maximum: Maximum) -> bool:

@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
 from scipy import optimize
 from scipy.special import expit
 
@@ -74,3 +76,19 @@ def test_finds_the_finite_maximum_or_warns(first):
             assert not model.converged_ or model.log_likelihood_ > values.min() - 2, seed
     assert n_finite > 50
     assert n_runaway > 0
+
+
+@pytest.mark.parametrize("heavy_tails", [False, True])
+def test_many_rows_reach_the_exact_maximum(heavy_tails):
+    """With heavy tails a subsample's information is far off, and Newton's method takes over."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_t(1.2 if heavy_tails else 30, (40_000, 4))
+    y = rng.logistic(size=40_000) < X @ [0.01, -0.02, 0.5, 0]
+    model = RRLogisticRegression().fit(X, y)
+    with np.errstate(all="ignore"):
+        peer = sm.Logit(y * 1, sm.add_constant(X)).fit(disp=0, tol=1e-12)
+    assert_allclose(model.params_, peer.params, atol=1e-9)
+    assert_allclose(model.standard_errors_, peer.bse, rtol=1e-5)
+    assert_allclose(
+        model.log_likelihood_, -np.logaddexp(0, (1 - 2 * y) * peer.fittedvalues).sum(), rtol=1e-12
+    )
