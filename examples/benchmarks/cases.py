@@ -82,6 +82,27 @@ def logistic(n, p=20):
     return Task(partial(RRLogisticRegression(DESIGN).fit, X, y), scikit_learn(X, y), X.nbytes)
 
 
+def against_lbfgs(n):
+    """scikit-learn's default solver, which stops at three or four digits."""
+    task = logistic(n)
+    return task._replace(baseline=partial(LogisticRegression(C=np.inf).fit, *task.ours.args))
+
+
+def indicators(n):
+    rng = np.random.default_rng(0)
+    X = (rng.random((n, 8)) < 0.4).astype(float)
+    y = DESIGN.randomize(rng.logistic(size=n) < 2 * X @ slopes(8) - 0.5, rng)
+    return Task(partial(RRLogisticRegression(DESIGN).fit, X, y), scikit_learn(X, y), X.nbytes)
+
+
+def misconduct_factors(n):
+    frame = fetch_student_misconduct(download_if_missing=False).frame
+    X = pd.get_dummies(frame[["Question", "expcond"]].astype(str), drop_first=True, dtype=float)
+    designs = DesignEncoder("RRmodel", "p1", "p2").fit_transform(frame[["RRmodel", "p1", "p2"]])
+    ours = partial(RRLogisticRegression("columns").fit, X.join(designs), frame["RR_response"])
+    return Task(ours, scikit_learn(X, frame["RR_response"]))
+
+
 def composite(n):
     X, truth = make_survey(n, coef=slopes(20), intercept=-0.5, random_state=0)
     arm, arms = np.arange(n) % 2, {0: Warner(0.8), 1: Warner(0.2)}
@@ -297,7 +318,10 @@ PLAIN, PLAIN_20 = "scikit-learn", "scikit-learn on 20 columns"
 YARDSTICK = "scikit-learn on 100,000 x 20"
 CASES = [
     Case("logistic, 3 columns", partial(logistic, p=3), 1000, PLAIN, 1),
-    Case("logistic, 20 columns", logistic, 100_000, PLAIN, 1),
+    Case("logistic, 20 columns", logistic, 100_000, PLAIN, 0.65),
+    Case("logistic, against lbfgs", against_lbfgs, 100_000, "scikit-learn's lbfgs", 2),
+    Case("logistic, 8 indicators", indicators, 1_000_000, PLAIN, 0.25),
+    Case("logistic, student misconduct", misconduct_factors, 21_405, PLAIN, 1, "answers"),
     Case("logistic, 20 columns", logistic, 1_000_000, PLAIN, 1),
     Case("sparse, as many columns as rows", words, 50_000, "scikit-learn's lbfgs", 2),
     Case(
