@@ -42,6 +42,17 @@ class Sampling:
         The factor on each replicate's squared deviation from the full estimate: ``(R - 1) / R`` for
         a jackknife, ``1 / R`` for balanced half-samples, ``1 / (R - 1)`` for a bootstrap.
 
+    See Also
+    --------
+    skrr.estimate_prevalence : Estimate a prevalence from such a sample.
+    skrr.FormulaModel : Fit a regression, with the sample described by the names of columns.
+
+    References
+    ----------
+    :ref:`Lumley (2004) <lumley2004>` describes R's survey package. For a prevalence, the intervals
+    use an effective sample size as in :ref:`Korn and Graubard (1998) <korn1998>`, and the test of
+    fit is corrected as in :ref:`Rao and Scott (1984) <rao1984>`.
+
     Examples
     --------
     >>> from skrr import Sampling, estimate_prevalence

@@ -149,6 +149,10 @@ def make_mixed_survey(
         The answers.
     truth : ndarray of the same shape
         Only with `return_truth`.
+
+    References
+    ----------
+    :ref:`Fox, Veen and Klotzke (2018) <fox2018>` describe the simulation study.
     """
     check_count("n_persons", n_persons)
     check_count("n_questions", n_questions)

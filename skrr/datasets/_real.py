@@ -69,6 +69,11 @@ def fetch_plagiarism(*, data_home: Folder = None, download_if_missing: bool = Tr
     -------
     Bunch
         ``frame`` has the source's rows and columns; ``DESCR`` has its credit and a codebook.
+
+    References
+    ----------
+    :ref:`Jann, Jerke and Krumpal (2012) <jann2012>` report the survey, and
+    :ref:`Fox, Veen and Klotzke (2018) <fox2018>` reanalyse it.
     """
     return _bunch(fetch_plagiarism, _load("Plagiarism.rda", data_home, download_if_missing))
 
@@ -123,6 +128,11 @@ def fetch_mturk(*, data_home: Folder = None, download_if_missing: bool = True) -
     -------
     Bunch
         ``frame`` has the source's rows and columns; ``DESCR`` has its credit and a codebook.
+
+    References
+    ----------
+    :ref:`Hoeglinger and Jann (2016) <hoeglinger2016>` report the survey, and check the answers
+    against the observed cheating.
     """
     return _bunch(fetch_mturk, _load("MTURK.rda", data_home, download_if_missing))
 
@@ -143,6 +153,10 @@ def fetch_nigeria(*, data_home: Folder = None, download_if_missing: bool = True)
     -------
     Bunch
         ``frame`` has the source's rows and columns; ``DESCR`` has its credit and a codebook.
+
+    References
+    ----------
+    :ref:`Blair, Imai and Zhou (2015) <blair2015>` describe and analyse the survey.
     """
     return _bunch(fetch_nigeria, _load("nigeria.RData", data_home, download_if_missing))
 

@@ -28,6 +28,16 @@ class Anchor(DiscreteDesign):
     prevalence : float, default=0
         The known share of yes to the control question.
 
+    See Also
+    --------
+    skrr.designs.Crosswise : The design with which an anchor is usually asked.
+    skrr.RRCompositeRegression : A regression that uses the anchor's answers.
+
+    References
+    ----------
+    :ref:`Atsusaka and Stevenson (2023) <atsusaka2023>` use an anchor question to correct the
+    crosswise model for inattentive respondents.
+
     Examples
     --------
     >>> from skrr import estimate_prevalence

@@ -18,6 +18,12 @@ class Design(ABC):
     """The base of all designs: the chance of each answer for each truth.
 
     Classes and discrete answers are coded 0, 1, ..., so that 0 is no and 1 is yes.
+
+    See Also
+    --------
+    skrr.designs.Misclassification : Make a design from any matrix of probabilities.
+    skrr.preprocessing.DesignEncoder : Give each row its own design.
+    skrr.planning.best_design : Choose the most precise design for a level of privacy.
     """
 
     @abstractmethod

@@ -54,6 +54,15 @@ class Warner(_YesNoDesign):
     p : float
         The chance of the statement itself. Not 0.5.
 
+    See Also
+    --------
+    skrr.designs.Crosswise : The same probabilities, without a device.
+    skrr.designs.ForcedResponse : A device that sometimes dictates the answer.
+
+    References
+    ----------
+    :ref:`Warner (1965) <warner1965>` introduced the design, and with it randomized response.
+
     Examples
     --------
     >>> from skrr.designs import Warner
@@ -78,6 +87,16 @@ class Crosswise(_YesNoDesign):
     ----------
     p : float
         The chance that the harmless question's answer is yes. Not 0.5.
+
+    See Also
+    --------
+    skrr.designs.Warner : The same probabilities, with a randomizing device.
+    skrr.designs.Triangular : Another design that needs no device.
+    skrr.designs.Anchor : A control question that detects random answering.
+
+    References
+    ----------
+    :ref:`Yu, Tian and Tang (2008) <yu2008>` introduced the design.
     """
 
     p: float
@@ -94,6 +113,14 @@ class Triangular(_YesNoDesign):
     ----------
     p : float
         The chance that the harmless question's answer is yes.
+
+    See Also
+    --------
+    skrr.designs.Crosswise : A design without a device in which neither answer reveals the truth.
+
+    References
+    ----------
+    :ref:`Yu, Tian and Tang (2008) <yu2008>` introduced the design.
     """
 
     p: float
@@ -110,6 +137,15 @@ class Mangat(_YesNoDesign):
     ----------
     p : float
         The chance that someone without the trait says no.
+
+    See Also
+    --------
+    skrr.designs.Warner : Everyone uses the device.
+    skrr.RRCompositeRegression : Allow for people with the trait who deny it.
+
+    References
+    ----------
+    :ref:`Mangat (1994) <mangat1994>` introduced the design.
     """
 
     p: float
@@ -128,6 +164,16 @@ class ForcedResponse(_YesNoDesign):
         The unconditional chance of a forced yes. ``ForcedResponse(yes=0.5)`` is Corstange's coin.
     no : float, default=0
         The unconditional chance of a forced no.
+
+    See Also
+    --------
+    skrr.designs.ForcedCategory : The same for more than two classes.
+    skrr.designs.UnrelatedQuestion : An unrelated question in place of the forced answer.
+
+    References
+    ----------
+    :ref:`Boruch (1971) <boruch1971>` introduced the design. :ref:`Corstange (2004) <corstange2004>`
+    fits a logit to the version in which a coin forces yes.
     """
 
     yes: float
@@ -155,6 +201,15 @@ class UnrelatedQuestion(_YesNoDesign):
     p_unrelated : float, optional
         The share of yes to the unrelated question. If it is unknown, use two arms with different
         `p_truth`, and estimate it with ``departure="unrelated-question"``.
+
+    See Also
+    --------
+    skrr.designs.ForcedResponse : A forced answer in place of the unrelated question.
+    skrr.estimate_prevalence : Estimate an unknown `p_unrelated` from two arms.
+
+    References
+    ----------
+    :ref:`Greenberg et al. (1969) <greenberg1969>` give the theory of the design.
     """
 
     p_truth: float
@@ -191,6 +246,14 @@ class Kuk(_YesNoDesign):
     draws : int, default=1
         Cards drawn, with replacement. With several, the answer is a count, and `c` and `d`
         describe one draw.
+
+    See Also
+    --------
+    skrr.designs.Franklin : Answers drawn from any distribution for each class.
+
+    References
+    ----------
+    :ref:`Kuk (1990) <kuk1990>` introduced the design.
     """
 
     p_carrier: float

@@ -23,7 +23,13 @@ def _check_size(name: str, n_classes: int) -> None:
 
 @dataclass(frozen=True)
 class Direct(DiscreteDesign):
-    """No randomization: the answer is the truth, with any number of classes."""
+    """No randomization: the answer is the truth, with any number of classes.
+
+    See Also
+    --------
+    skrr.preprocessing.DesignEncoder : Mix direct and randomized answers in one data set.
+    skrr.planning.relative_efficiency : Compare a design's precision with direct questioning.
+    """
 
     @property
     def matrix(self) -> Array:
@@ -57,6 +63,11 @@ class ForcedCategory(DiscreteDesign):
     probabilities : sequence of float
         The unconditional chance of each forced answer, in the order of the classes. What is left
         to 1 is the chance of a truthful answer.
+
+    See Also
+    --------
+    skrr.designs.ForcedResponse : The same for a yes/no question.
+    skrr.designs.KRandomizedResponse : Equal chances for all forced answers, set by epsilon.
     """
 
     probabilities: Sequence[float]
@@ -103,6 +114,16 @@ class KRandomizedResponse(DiscreteDesign):
         The privacy level. Smaller is more private.
     n_classes : int, default=2
         The number of labels.
+
+    See Also
+    --------
+    skrr.designs.ForcedCategory : Forced answers with any chances.
+    skrr.designs.Warner : The same mechanism for two classes, set by a probability.
+
+    References
+    ----------
+    :ref:`Kairouz, Bonawitz and Ramage (2016) <kairouz2016>` study the mechanism for estimating a
+    distribution under local differential privacy.
     """
 
     epsilon: float = _Stored()  # type: ignore[assignment]
@@ -131,6 +152,11 @@ class Misclassification(DiscreteDesign):
     matrix : array-like of shape (n_classes, n_answers)
         P(answer | truth). Each row is a truth, and sums to 1. With more answers than classes,
         answers are given as the codes 0, 1, ...
+
+    See Also
+    --------
+    skrr.designs.ForcedCategory : The special case of truthful or forced answers.
+    skrr.designs.Design : The methods that all designs share.
     """
 
     matrix: Array

@@ -27,6 +27,16 @@ class Franklin(Design):
         In place of distributions: for each class its mean, then its central moments 2, 3, ...
         :meth:`from_moments` fills this in.
 
+    See Also
+    --------
+    skrr.designs.Kuk : A design whose answer is a count of cards.
+    skrr.prevalence.search_pseudo_bayes_priors : Choose a prior for three classes.
+
+    References
+    ----------
+    :ref:`Franklin (1989) <franklin1989>` introduced the design for a yes/no trait, and
+    :ref:`Chen and Singh <chen-singh>` extend it to three classes.
+
     Examples
     --------
     >>> from scipy.stats import norm

@@ -63,6 +63,16 @@ class Combined(SeveralQuestions):
     truths : sequence of tuple, optional
         The combinations that can occur, in the order of the classes. By default all.
 
+    See Also
+    --------
+    skrr.designs.SumScore : Only the number of yeses over several questions.
+    skrr.RRMultinomialRegression : Regress the combined classes on features.
+
+    References
+    ----------
+    :ref:`Cruyff et al. (2016) <cruyff2016>` analyse several randomized questions about one
+    behaviour together.
+
     Examples
     --------
     "Ever?" and "in the last year?" have three possible truths: never, formerly, and recently.
@@ -159,6 +169,11 @@ class SumScore(SeveralQuestions):
         The yes/no design of every item.
     n_items : int
         The number of items.
+
+    See Also
+    --------
+    skrr.designs.Combined : Keep the answer to each question.
+    skrr.RROrdinalRegression : Regress the true number of yeses on features.
 
     Examples
     --------

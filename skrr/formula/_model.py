@@ -71,6 +71,16 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
     n_dropped_ : int
         The number of rows left out.
 
+    See Also
+    --------
+    skrr.RRLogisticRegression : The default estimator.
+    skrr.RRMixedLogisticRegression : The default estimator for a formula with random effects.
+    skrr.Sampling : Declare weights, strata and clusters by the names of columns.
+
+    References
+    ----------
+    :ref:`Bates et al. (2015) <bates2015>` describe lme4's notation for random effects.
+
     Examples
     --------
     >>> import pandas as pd

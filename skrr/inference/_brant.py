@@ -255,6 +255,17 @@ def brant_test(
     -------
     BrantTest
         The tests, and the tables behind them.
+
+    See Also
+    --------
+    skrr.RROrdinalRegression : Relax the assumption with ``free_slopes``.
+    skrr.inference.likelihood_ratio_test : Test against a model with free slopes.
+    skrr.plots.SlopesByCutDisplay : Plot the slopes of the separate fits.
+
+    References
+    ----------
+    :ref:`Brant (1990) <brant1990>` introduced the tests for direct answers, and suggests the
+    bootstrap.
     """
     check_choice("probabilities", probabilities, ("proportional", "separate"))
     check_choice("bootstrap", bootstrap, ("one-step", "iterated"))

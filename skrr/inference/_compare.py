@@ -29,6 +29,11 @@ def compare_models(models: Mapping[Any, Any]) -> pd.DataFrame:
         A column for each model. Each parameter has the rows ``estimate`` and ``standard_error``,
         which are NaN where a model lacks it. Then come ``n``, ``log_likelihood``, ``aic`` and
         ``bic``. A warning says if those are of different data, and so not comparable.
+
+    See Also
+    --------
+    skrr.inference.likelihood_ratio_test : Test one model against a larger one.
+    skrr.plots.CoefficientDisplay : Plot the estimates of several models.
     """
     if not isinstance(models, Mapping) or not models:
         raise ValueError(

@@ -80,6 +80,16 @@ def correlation(
         Columns ``estimate``, ``standard_error``, ``lower``, ``upper`` and ``pvalue``, indexed by
         the pair. Estimates and limits lie in [-1, 1].
 
+    See Also
+    --------
+    skrr.BivariateLogit : The association of two yes/no traits, given features.
+    skrr.inference.independence_test : Test whether several yes/no outcomes are independent.
+
+    References
+    ----------
+    :ref:`Heck and Moshagen (2018) <heck2018>` describe correlations of randomized variables, as
+    estimated by their R package RRreg.
+
     Examples
     --------
     >>> import numpy as np

@@ -75,6 +75,11 @@ def marginal_effects(
         A row for each effect, subgroup if there are any, and class or outcome if there are several.
         An effect that the data say nothing of, such as an unused level's, is NaN.
 
+    See Also
+    --------
+    skrr.inference.prevalence_contrasts : Compare subgroups, with nothing held fixed.
+    skrr.plots.CurveDisplay : Plot the probability along one feature.
+
     Examples
     --------
     >>> from sklearn.pipeline import make_pipeline

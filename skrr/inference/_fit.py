@@ -86,6 +86,17 @@ def goodness_of_fit(
     -------
     GoodnessOfFit
         The three tests.
+
+    See Also
+    --------
+    skrr.inference.residuals : Find the rows or patterns that fit badly.
+    skrr.plots.ObservedExpectedDisplay : Plot observed against expected answers.
+
+    References
+    ----------
+    :ref:`Fox, Veen and Klotzke (2018) <fox2018>` apply the three tests to randomized answers.
+    :ref:`Hosmer and Lemeshow (1980) <hosmer1980>` introduced the test that groups rows by their
+    fitted values.
     """
     check_count("n_groups", n_groups, least=3)
     check_choice("ties", ties, ("keep", "order"))
@@ -166,6 +177,16 @@ def residuals(
     -------
     Series
         Indexed like the rows of X; a pattern has the index of its first row.
+
+    See Also
+    --------
+    skrr.inference.goodness_of_fit : Test the fit as a whole.
+    skrr.plots.ResidualDisplay : Plot the residuals.
+
+    References
+    ----------
+    :ref:`Fox, Veen and Klotzke (2018) <fox2018>` define residuals for randomized answers, including
+    the conditional and marginal ones of a mixed model.
     """
     return residual_table(model, X, y, kind, by, effects, sample_weight, trials)["residual"]
 

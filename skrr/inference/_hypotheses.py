@@ -50,6 +50,12 @@ def likelihood_ratio_test(
     -------
     HypothesisTest
         Twice the gain in log-likelihood, and its p-value.
+
+    See Also
+    --------
+    skrr.inference.wald_test : Test parameters from one fit, also with weights or clusters.
+    skrr.inference.profile_intervals : The intervals that correspond to this test.
+    skrr.inference.compare_models : Compare models that are not nested, by AIC or BIC.
     """
     models = fitted(small)[0], fitted(large)[0]
     null, full = (model.fit for model in models)
@@ -135,6 +141,17 @@ def wald_test(model: Any, R: Data, r: Data = 0) -> HypothesisTest:
     HypothesisTest
         A chi-square test on the rank of R. With robust errors the statistic is the same, and the
         p-value allows for their bias and noise in small samples.
+
+    See Also
+    --------
+    skrr.inference.likelihood_ratio_test : Test one fitted model against a larger one.
+    skrr.inference.profile_intervals : Intervals that need not be symmetric.
+
+    References
+    ----------
+    The small-sample correction of a robust covariance lies between those of
+    :ref:`Kauermann and Carroll (2001) <kauermann2001>` and
+    :ref:`Mancl and DeRouen (2001) <mancl2001>`.
     """
     fit, formula = fitted(model)[0].fit, formula_of(model)
     if isinstance(R, str) or (isinstance(R, list | tuple) and all(isinstance(n, str) for n in R)):

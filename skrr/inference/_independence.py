@@ -55,6 +55,16 @@ def independence_test(
     IndependenceTest
         The test, with the observed and expected counts.
 
+    See Also
+    --------
+    skrr.inference.correlation : Estimate how strongly two hidden traits are related.
+    skrr.DependentLogitSUR : Regressions of outcomes that are not independent.
+
+    References
+    ----------
+    :ref:`Cook and Gross (1968) <cook1968>` motivate their dependent logit models with a chi-square
+    test of mutual independence.
+
     Examples
     --------
     >>> from skrr.inference import independence_test

@@ -47,6 +47,11 @@ def probability_intervals(model: Any, X: Data, *, confidence_level: float = 0.95
     -------
     DataFrame
         The probability of yes for each row; with several classes or outcomes, that of each of them.
+
+    See Also
+    --------
+    skrr.inference.subgroup_prevalence : The mean probability over a set of rows.
+    skrr.plots.CurveDisplay : Plot the probability along one feature.
     """
     rows = rows_of(model, X, None, "predictions")
     labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(count_rows(X))
@@ -93,6 +98,12 @@ def subgroup_prevalence(
     -------
     DataFrame
         A row for each subgroup; with several classes or outcomes, for each of them too.
+
+    See Also
+    --------
+    skrr.inference.prevalence_contrasts : Differences or ratios between the subgroups.
+    skrr.estimate_prevalence : The prevalence in each subgroup, without a model.
+    skrr.inference.probability_intervals : The probability for each row.
     """
     X, by, sample_weight = bind_average(model, X, by, sample_weight)
     model, table = read_rows(model, X)

@@ -63,6 +63,11 @@ def profile_intervals(
     DataFrame
         Columns ``lower``, ``upper`` and ``estimate``. A side on which the likelihood never falls
         far enough is infinite. An aliased parameter has NaN.
+
+    See Also
+    --------
+    skrr.inference.likelihood_ratio_test : The test that these intervals invert.
+    skrr.plots.CoefficientDisplay : Plot the intervals.
     """
     X, y, sample_weight, trials = bind(model, X, y, sample_weight=sample_weight, trials=trials)
     model, X = fitted(model, X)

@@ -54,6 +54,17 @@ def prevalence_contrasts(
     DataFrame
         Columns ``estimate``, ``standard_error``, ``lower``, ``upper`` and ``pvalue``. A row for
         each other subgroup; with several classes or outcomes, for each of them too.
+
+    See Also
+    --------
+    skrr.inference.subgroup_prevalence : The prevalence in each subgroup, from a model.
+    skrr.estimate_prevalence : The prevalence in each subgroup, without a model.
+    skrr.inference.marginal_effects : The effect of one variable, with the others held fixed.
+
+    References
+    ----------
+    :ref:`Zou and Donner (2008) <zou2008>` give the method that combines two subgroups' intervals
+    into an interval for their contrast. It is used for a ``PrevalenceResult``.
     """
     check_choice("scale", scale, ("difference", "ratio"))
     if isinstance(model, PrevalenceResult):

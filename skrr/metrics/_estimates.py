@@ -66,6 +66,11 @@ def rr_log_loss(
     -------
     float
         Lower is better.
+
+    See Also
+    --------
+    skrr.metrics.rr_brier_score : Judge probabilities by their squared error against the truth.
+    skrr.metrics.make_rr_scorer : Use this metric in cross-validation or a search.
     """
     read, shares = _with_probabilities(
         answers, predictions, design, pos_label, categories, sample_weight
@@ -108,6 +113,11 @@ def rr_brier_score(
     -------
     float
         Lower is better.
+
+    See Also
+    --------
+    skrr.metrics.rr_log_loss : Judge probabilities by the likelihood of the answers.
+    skrr.metrics.make_rr_scorer : Use this metric in cross-validation or a search.
     """
     read, shares = _with_probabilities(
         answers, predictions, design, pos_label, categories, sample_weight
@@ -149,6 +159,11 @@ def rr_roc_auc_score(
     -------
     float
         Higher is better. NaN, with a warning, if the answers put a class's share at zero or below.
+
+    See Also
+    --------
+    skrr.metrics.rr_brier_score : Judge the probabilities themselves, and not only their order.
+    skrr.metrics.make_rr_scorer : Use this metric in cross-validation or a search.
     """
     read, scores = _with_scores(answers, predictions, design, pos_label, categories, sample_weight)
     if np.size(predictions) == len(read.codes) and read.categories[1] < read.categories[0]:
@@ -209,6 +224,11 @@ def rr_accuracy_score(
     float
         Higher is better.
 
+    See Also
+    --------
+    skrr.metrics.rr_confusion_matrix : The estimated counts for each true and predicted class.
+    skrr.metrics.make_rr_scorer : Use this metric in cross-validation or a search.
+
     Examples
     --------
     >>> from skrr.designs import Warner
@@ -258,6 +278,10 @@ def rr_confusion_matrix(
     -------
     ndarray of shape (K, K)
         Rows are truths and columns are predictions, both in the order of the sorted labels.
+
+    See Also
+    --------
+    skrr.metrics.rr_accuracy_score : The estimated share of correct predictions.
     """
     check_choice("normalize", normalize, (None, "true", "pred", "all"))
     predicted = as_vector("predictions", predictions)

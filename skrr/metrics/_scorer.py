@@ -237,5 +237,11 @@ def make_rr_scorer(
     -------
     RRScorer
         For ``scoring=`` in ``GridSearchCV`` or ``cross_validate``.
+
+    See Also
+    --------
+    skrr.metrics.rr_log_loss : The metric behind ``"neg_log_loss"``.
+    skrr.metrics.rr_roc_auc_score : The metric behind ``"roc_auc"``.
+    skrr.metrics.rr_accuracy_score : The metric behind ``"accuracy"``.
     """
     return RRScorer(name, design, pos_label, categories)

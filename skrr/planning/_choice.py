@@ -79,6 +79,12 @@ def best_design(
     DesignChoice
         The design, and a table of the families.
 
+    See Also
+    --------
+    skrr.planning.relative_efficiency : Compare the precision of two designs.
+    skrr.planning.sample_size : The respondents that the chosen design needs.
+    skrr.plots.PrecisionPrivacyDisplay : Plot precision against privacy.
+
     Examples
     --------
     >>> import numpy as np

@@ -59,6 +59,17 @@ def power(
     float
         The power.
 
+    See Also
+    --------
+    skrr.planning.sample_size : The respondents needed for a given power.
+    skrr.planning.simulate : The power of other tests, such as that of a slope.
+    skrr.plots.PowerDisplay : Plot power against sample size.
+
+    References
+    ----------
+    :ref:`Blair, Imai and Zhou (2015) <blair2015>` give a power analysis for randomized-response
+    designs.
+
     Examples
     --------
     >>> from skrr.designs import ForcedResponse
@@ -120,6 +131,16 @@ def sample_size(
     int
         The number of respondents in each group.
 
+    See Also
+    --------
+    skrr.planning.power : The power at a given sample size.
+    skrr.planning.best_design : Choose the most precise design for a level of privacy.
+
+    References
+    ----------
+    :ref:`Blair, Imai and Zhou (2015) <blair2015>` give a power analysis for randomized-response
+    designs.
+
     Examples
     --------
     >>> from skrr.designs import Crosswise
@@ -180,6 +201,15 @@ def relative_efficiency(
     -------
     float, or ndarray of shape (K,) if `prevalence` is one
         The reference's variance over the design's.
+
+    See Also
+    --------
+    skrr.planning.best_design : Choose the most precise design for a level of privacy.
+    skrr.planning.sample_size : The respondents that a design needs.
+
+    References
+    ----------
+    :ref:`Chen and Singh <chen-singh>` compare Franklin's design with Warner's by this ratio.
     """
     own, other = (as_design(item) for item in (design, reference))
     shares = class_shares(prevalence, count_classes(own))

@@ -107,6 +107,12 @@ def simulate(
     SimulationResult
         The draws, and their bias, spread, coverage and power.
 
+    See Also
+    --------
+    skrr.planning.power : The power of a test of a prevalence, by formula.
+    skrr.datasets.make_survey : Generate one survey.
+    skrr.plots.SimulationDisplay : Plot the results.
+
     Examples
     --------
     >>> from skrr import RRLogisticRegression

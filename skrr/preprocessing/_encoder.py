@@ -61,6 +61,17 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
     n_classes_ : int
         K, the number of classes of the designs.
 
+    See Also
+    --------
+    skrr.RRLogisticRegression : Reads the new columns with ``design="columns"``.
+    skrr.FormulaModel : Takes an encoder as its ``design``.
+    skrr.estimate_prevalence : Takes an encoder, or its output, as its ``design``.
+
+    References
+    ----------
+    :ref:`Fox, Veen and Klotzke (2018) <fox2018>` describe the yes/no designs by two numbers, c and
+    d, which may differ by row.
+
     Examples
     --------
     >>> import pandas as pd

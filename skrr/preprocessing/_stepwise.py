@@ -53,6 +53,14 @@ class StepwiseLogitSelector(SelectorMixin, BaseEstimator):
         share ``explained`` so far, and the F ``statistic`` with its ``pvalue``.
     support_ : ndarray of bool
         Which features were selected.
+
+    See Also
+    --------
+    skrr.GroupedLogit : Fit a logit regression to the selected features.
+
+    References
+    ----------
+    :ref:`Cook and Gross (1968) <cook1968>` describe the stagewise form for logit models.
     """
 
     __metadata_request__fit: ClassVar = {"sample_weight": True, "trials": True}

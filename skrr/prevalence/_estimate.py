@@ -99,6 +99,19 @@ def estimate_prevalence(
     PrevalenceResult
         Its estimate pools all subgroups, by maximum likelihood under ``"empirical-bayes"``.
 
+    See Also
+    --------
+    skrr.RRLogisticRegression : Relate the trait to features.
+    skrr.inference.prevalence_contrasts : Compare the subgroups of a result.
+    skrr.Sampling : Declare weights, strata and clusters.
+
+    References
+    ----------
+    :ref:`Warner (1965) <warner1965>` introduced the estimate for a yes/no trait, and
+    :ref:`Chen and Singh <chen-singh>` give the pseudo-Bayes estimator. With weights or clusters,
+    the intervals use an effective sample size as in :ref:`Korn and Graubard (1998) <korn1998>`, and
+    the test of fit is corrected as in :ref:`Rao and Scott (1984) <rao1984>`.
+
     Examples
     --------
     >>> from skrr import estimate_prevalence

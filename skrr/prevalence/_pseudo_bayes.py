@@ -54,6 +54,16 @@ def search_pseudo_bayes_priors(
         For each prior and class k: ``prior_k``, ``bias_k``, ``mean_squared_error_k``, and
         ``efficiency_k``, the moment estimate's variance over that error. Rows are sorted by
         ``efficiency``, the least of the three, best first.
+
+    See Also
+    --------
+    skrr.estimate_prevalence : Use a prior, with ``method="pseudo-bayes"``.
+    skrr.designs.Franklin : The design that the estimator is for.
+
+    References
+    ----------
+    :ref:`Chen and Singh <chen-singh>` define the estimator, and suggest a grid search for its
+    prior.
     """
     device, shares = _three_groups([design]), class_shares(prevalence, 3)
     check_number("n", n, positive=True)

@@ -70,6 +70,17 @@ class RRMultinomialRegression(ChunkedModel, AnswerModel, PenalizedModel):
         The intercept and slopes of each later class against the first, one class after another.
         The other fitted attributes are those of :class:`RRLogisticRegression`.
 
+    See Also
+    --------
+    skrr.RROrdinalRegression : Classes that have an order.
+    skrr.RRLogisticRegression : Two classes, with a choice of links.
+    skrr.designs.Combined : Treat several questions as one with many classes.
+
+    References
+    ----------
+    :ref:`Cruyff et al. (2016) <cruyff2016>` fit a multinomial logit to the randomized answers to
+    several questions.
+
     Examples
     --------
     >>> import numpy as np

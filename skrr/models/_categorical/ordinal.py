@@ -71,6 +71,16 @@ class RROrdinalRegression(ChunkedModel, AnswerModel, ParametricModel):
         The thresholds, then the slopes, with one for each cut where they are free. The other
         fitted attributes are those of :class:`RRLogisticRegression`.
 
+    See Also
+    --------
+    skrr.inference.brant_test : Test whether the slopes are the same at every cut.
+    skrr.RRMultinomialRegression : Classes that have no order.
+
+    References
+    ----------
+    :ref:`McCullagh (1980) <mccullagh1980>` gives the model for direct answers, and
+    :ref:`Brant (1990) <brant1990>` the test of its proportional odds.
+
     Examples
     --------
     >>> from skrr import RROrdinalRegression

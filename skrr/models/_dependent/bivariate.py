@@ -79,6 +79,18 @@ class BivariateLogit(LogProba, ClassifierMixin, DesignParameters, ParametricMode
         The first outcome's intercept and slopes, the second's, then the association's. The other
         fitted attributes are those of :class:`RRLogisticRegression`.
 
+    See Also
+    --------
+    skrr.DependentLogitSUR : Any number of correlated outcomes, answered directly.
+    skrr.inference.correlation : The correlation of two hidden traits, without a regression.
+    skrr.cook_gross_range : The dependence that Cook and Gross's model can express.
+
+    References
+    ----------
+    :ref:`Palmgren (1989) <palmgren1989>` describes the odds-ratio model, and
+    :ref:`Ashford and Sowden (1970) <ashford1970>` the Gaussian one with probit links.
+    :ref:`Cook and Gross (1968) <cook1968>` introduced the model of ``association="cook-gross"``.
+
     Examples
     --------
     >>> import numpy as np

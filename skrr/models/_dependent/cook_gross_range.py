@@ -45,6 +45,14 @@ def cook_gross_range(first: Data, second: Data) -> CookGrossRange:
     CookGrossRange
         The limits of u and of Delta.
 
+    See Also
+    --------
+    skrr.BivariateLogit : Fit the model, with ``association="cook-gross"``.
+
+    References
+    ----------
+    :ref:`Cook and Gross (1968) <cook1968>` give the model and derive the range.
+
     Examples
     --------
     >>> from skrr import cook_gross_range

@@ -81,6 +81,17 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
     log_likelihood_ : float
         The sum of the outcomes' binomial log-likelihoods, as if they were independent. The other
         fitted attributes are those of :class:`RRLogisticRegression`.
+
+    See Also
+    --------
+    skrr.BivariateLogit : Two outcomes, which may be randomized, with a model of their association.
+    skrr.GroupedLogit : One outcome that is a proportion.
+    skrr.inference.independence_test : Test whether the outcomes are independent.
+
+    References
+    ----------
+    :ref:`Zellner (1962) <zellner1962>` introduced seemingly unrelated regressions (SUR), and
+    :ref:`Cook and Gross (1968) <cook1968>` apply them to logit models.
     """
 
     _title: ClassVar[str] = "Seemingly unrelated logit regressions"

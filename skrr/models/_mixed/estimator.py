@@ -74,6 +74,18 @@ class RRMixedLogisticRegression(TrialsModel):
         The intercept, the slopes, then each factor's variances and covariances: the lower triangle,
         row by row. The other fitted attributes are those of :class:`RRLogisticRegression`.
 
+    See Also
+    --------
+    skrr.RRLogisticRegression : No random effects, with cluster-robust standard errors if needed.
+    skrr.FormulaModel : Write random effects as ``(1 + x | id)``.
+    skrr.plots.GroupEffectsDisplay : Plot the estimated effect of each group.
+
+    References
+    ----------
+    :ref:`Fox, Veen and Klotzke (2018) <fox2018>` give the mixed model for randomized answers.
+    :ref:`Bates et al. (2015) <bates2015>` describe lme4, the R package with which skrr's fits are
+    compared.
+
     Examples
     --------
     >>> from skrr import RRMixedLogisticRegression

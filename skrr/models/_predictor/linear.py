@@ -80,6 +80,16 @@ class RRPredictorLinear(RegressorMixin, PredictorModel):
     params_ : ndarray of shape (n_params,)
         The outcome's intercept and slopes, the interactions, the residual SD, and then the truth's
         regression. The other fitted attributes are those of :class:`RRLogisticRegression`.
+
+    See Also
+    --------
+    skrr.RRPredictorLogit : The same for a yes/no outcome.
+    skrr.inference.correlation : The correlation of a hidden trait with another variable.
+
+    References
+    ----------
+    :ref:`Heck and Moshagen (2018) <heck2018>` describe linear regression on randomized predictors,
+    as fitted by their R package RRreg.
     """
 
     _title: ClassVar[str] = "Linear regression on a hidden truth"

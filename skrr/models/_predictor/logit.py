@@ -72,6 +72,16 @@ class RRPredictorLogit(ClassifierMixin, LogProba, PredictorModel):
         The outcome's intercept and slopes, the interactions, and then the truth's regression. The
         other fitted attributes are those of :class:`RRLogisticRegression`.
 
+    See Also
+    --------
+    skrr.RRPredictorLinear : The same for a continuous outcome.
+    skrr.RRLogisticRegression : The randomized answer as the outcome.
+
+    References
+    ----------
+    :ref:`Blair, Imai and Zhou (2015) <blair2015>` give the joint likelihood of the randomized
+    answer and the outcome.
+
     Examples
     --------
     >>> import numpy as np

@@ -64,6 +64,12 @@ class RRClassifier(MetaEstimatorMixin, AnswerModel):
     validation_scores_ : ndarray
         The held-out mean log-likelihood of the answers after each round that was tried.
 
+    See Also
+    --------
+    skrr.RRLogisticRegression : A linear model, with standard errors and tests.
+    skrr.metrics.make_rr_scorer : Tune and compare classifiers on randomized answers.
+    skrr.SimulatedSurvey : Measure what a design costs in accuracy, using true labels.
+
     Examples
     --------
     >>> from sklearn.ensemble import HistGradientBoostingClassifier

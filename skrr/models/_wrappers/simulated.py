@@ -54,6 +54,11 @@ class SimulatedSurvey(LogProba, MetaEstimatorMixin, ClassifierMixin, DesignParam
     epsilon_ : float
         The design's epsilon; the largest, if it differs by row. ``make_rr_scorer("epsilon")`` puts
         it beside a search's results.
+
+    See Also
+    --------
+    skrr.RRClassifier : Train any classifier on randomized answers.
+    skrr.planning.simulate : Study bias, coverage and power over many simulated surveys.
     """
 
     __metadata_request__score: ClassVar = {"sample_weight": True}

@@ -89,6 +89,18 @@ class RRCompositeRegression(TrialsModel):
         The truth's intercept and slopes, then the other parts: a rate as a probability, or a
         regression's intercept and slopes. The other fitted attributes are those of
         :class:`RRLogisticRegression`.
+
+    See Also
+    --------
+    skrr.RRLogisticRegression : The model in which everyone follows the design.
+    skrr.estimate_prevalence : The same departures, without features.
+    skrr.designs.Anchor : A control question that measures the departure rate.
+
+    References
+    ----------
+    :ref:`Fox, Veen and Klotzke (2018) <fox2018>` write the model with a composite link function.
+    :ref:`van den Hout et al. (2010) <vandenhout2010>` estimate a prevalence together with the share
+    of respondents who do not follow the instructions.
     """
 
     _title: ClassVar[str] = "Randomized-response regression with departures"

@@ -69,6 +69,18 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         The binomial log-likelihood at the estimates, without the binomial coefficients. The other
         fitted attributes are those of :class:`RRLogisticRegression`.
 
+    See Also
+    --------
+    skrr.RRLogisticRegression : Single answers or proportions, which may be randomized.
+    skrr.DependentLogitSUR : Several correlated proportions.
+    skrr.preprocessing.StepwiseLogitSelector : Select features for this model.
+
+    References
+    ----------
+    :ref:`Berkson (1953) <berkson1953>` gives the minimum logit chi-square method, and
+    :ref:`Cook and Gross (1968) <cook1968>` review it beside maximum likelihood and minimum
+    chi-square.
+
     Examples
     --------
     >>> from skrr import GroupedLogit

@@ -81,6 +81,19 @@ class RRLogisticRegression(ChunkedModel, TrialsModel, PenalizedModel):
     converged_ : bool
         Whether a finite maximum was found.
 
+    See Also
+    --------
+    skrr.FormulaModel : Fit this model from a formula and a table.
+    skrr.RRMixedLogisticRegression : Add random effects, for repeated or grouped answers.
+    skrr.inference.marginal_effects : Express the slopes as changes in probability.
+
+    References
+    ----------
+    :ref:`Scheers and Dayton (1988) <scheers1988>` introduced the model, and
+    :ref:`Fox, Veen and Klotzke (2018) <fox2018>` give it for any link and design.
+    :ref:`van den Hout et al. (2007) <vandenhout2007>` treat it as a generalized linear model, and
+    :ref:`Hussain and Shabbir (2008) <hussain2008>` study it under Warner's design.
+
     Examples
     --------
     >>> from skrr import RRLogisticRegression
