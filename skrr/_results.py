@@ -78,7 +78,7 @@ class ConfidenceRegion:
         bias-corrected if it is robust.
     limit : float
         The number of free parameters times a quantile of the F distribution; for a robust
-        covariance, a quantile of Hotelling's.
+        covariance, a quantile of Hotelling's T-squared distribution.
     confidence_level : float
         The intended coverage.
     """
@@ -132,7 +132,8 @@ def estimate_table(
 ) -> pd.DataFrame:
     """Tabulate estimates with their Wald tests and intervals.
 
-    `reference` has the errors and the degrees of freedom that those use, if not the plain ones.
+    `reference` has the standard errors and the degrees of freedom that those use, if not the plain
+    ones.
     """
     margin = margins(errors, confidence_level, reference)
     with np.errstate(over="ignore"):

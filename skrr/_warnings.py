@@ -16,7 +16,11 @@ class BoundaryWarning(ConvergenceWarning):
 
 
 class IdentificationWarning(UserWarning):
-    """A column repeats others, or only the shape of the link determines a parameter."""
+    """The data do not determine a parameter or an effect well.
+
+    For example, a column is a linear combination of others, or only the shape of the link function
+    determines a parameter.
+    """
 
 
 class LabelWarning(UserWarning):
@@ -32,7 +36,10 @@ class ApproximationWarning(UserWarning):
 
 
 class UsageWarning(UserWarning):
-    """A tool around the estimator takes the answers for the truth, or loses what skrr needs."""
+    """A tool around the estimator, such as a search, mishandles randomized answers.
+
+    It treats the answers as true labels, or does not pass on something that skrr needs.
+    """
 
 
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)

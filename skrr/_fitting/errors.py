@@ -93,7 +93,7 @@ def _of_sample(
     sandwich: Array,
     corrected: Correction,
 ) -> Errors:
-    """Return the errors under a declared sample, given the sandwich that ignores its strata."""
+    """Return a declared sample's standard errors, given the sandwich that ignores its strata."""
     structure = survey.given.structure
     assert structure is not None
     covariance, simple = sample_covariances(problem, survey, params, root)

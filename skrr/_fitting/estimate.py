@@ -1,4 +1,4 @@
-"""From a `Problem` to its `Fit`: solve, find the errors, record, diagnose."""
+"""From a `Problem` to its `Fit`: solve, find the standard errors, record, diagnose."""
 
 from dataclasses import replace
 
@@ -24,7 +24,7 @@ def estimate(
     errors: Errors | None = None,
     at_edge: Array | None = None,
 ) -> Fit:
-    """Fit a problem. A model that finds its maximum or errors in its own way passes them in."""
+    """Fit a problem. A model that finds its own maximum or standard errors passes them in."""
     maximum = maximum or problem.solve()
     errors = errors or estimate_errors(
         problem, survey, method, maximum.params, problem.determined(maximum)

@@ -80,7 +80,7 @@ class Fit:
     correction: Correction | None = None
     #: Whether answers are randomized, and so few that the likelihood is far from quadratic.
     is_weak: bool = False
-    #: The error of a rate at its edge; for a variance of zero, the variance of its root.
+    #: The standard error of a rate at its edge; for a variance of zero, the variance of its root.
     edge_errors: dict[int, float] = field(default_factory=dict)
     #: The ordered categories that are held at a probability of zero.
     empty_classes: tuple[int, ...] = ()
@@ -120,7 +120,7 @@ class Fit:
         return self.aliased | is_held | (self.on_empty_columns & (self.linear == 0))
 
     def reference(self, gradients: Array, errors: Array) -> tuple[Array, Array] | None:
-        """Return the errors and df for tests of some estimates, if they are not the plain ones."""
+        """Return the standard errors and df for tests of some estimates, if not the plain ones."""
         if self.correction is None:
             return None
         corrected = propagate(gradients, self.correction.covariance)

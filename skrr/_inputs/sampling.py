@@ -32,7 +32,8 @@ class Sampling:
     strata : array-like of shape (n,) or str, optional
         The strata, within which units were drawn independently.
     clusters : array-like of shape (n,) or str, optional
-        The first-stage units. Labels count within their stratum. By default each row is a unit.
+        The first-stage (primary sampling) units. The same label in two strata means two units. By
+        default each row is a unit.
     population : float, array-like of shape (n,) or str, optional
         The number of first-stage units in the population of the row's stratum. Without `weights`
         it also sets the weights.

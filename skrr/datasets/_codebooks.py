@@ -52,10 +52,13 @@ CODEBOOKS = {
         "rr.q1": "The answer on direct social contact with armed groups: 1 yes, 0 no",
         "civic": "Whether the respondent belongs to a civic group, asked directly",
         "cov.age": "Years",
-        "cov.asset.index": "An index of assets, from 0 to 9",
-        "cov.education": "The level of education, from 1 to 10",
+        "cov.asset.index": "The asset index: a count of nine assets, from 0 to 9",
+        "cov.education": (
+            "The level of education, from 1 to 10: 1 no schooling, 5 finished secondary school, "
+            "9 finished university, 10 graduate school"
+        ),
         "cov.female": "1 female, 0 male",
-        "cov.married": "1 married, 0 not",
+        "cov.married": "1 married, 0 single",
     },
     "plagiarism": {
         "id": "The student, who has a row for each question",
@@ -91,7 +94,7 @@ CODEBOOKS = {
         "expcond": "The technique, assigned at random: direct, or one of five randomized ones",
         "protect": "Whether the device's level of protection was high or low; empty if direct",
         "misconduct, misconduct2": "The student's five answers: their sum, and their pattern",
-        "subgroup": "Whether the student had written papers and sat exams, and had the German",
+        "subgroup": "Whether the student had written papers, sat exams, and knew German very well",
         "sample, survey": "The university, and the version of the survey",
         "duration, mobile, java": "Time taken, kind of device, and version of JavaScript",
         "age_cat, gender": "Years of birth, and gender",

@@ -16,7 +16,7 @@ ALONE = (
 
 @dataclass(frozen=True)
 class Anchor(DiscreteDesign):
-    """A control question with a known prevalence, which shows how many depart from the design.
+    """A control question with a known prevalence, which shows how many ignore the instructions.
 
     Its answers are further rows of the data, beside those of the sensitive question. They inform
     the departure rate of :func:`~skrr.estimate_prevalence` or :class:`~skrr.RRCompositeRegression`.

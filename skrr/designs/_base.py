@@ -62,8 +62,9 @@ class Design(ABC):
     def jeopardy(self, answers: Data = None) -> Array:
         """Return Leysieffer and Warner's jeopardy of each answer for each class.
 
-        It is the most by which an answer can multiply the odds of a class: its chance under that
-        class over its smallest chance under another. Above 1, the answer points to the class.
+        It is the most by which an answer can multiply the odds of a class: the answer's chance
+        under that class, divided by its smallest chance under another. Above 1, the answer points
+        to the class.
 
         Parameters
         ----------

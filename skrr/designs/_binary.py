@@ -235,7 +235,9 @@ class UnrelatedQuestion(_YesNoDesign):
 
 @dataclass(frozen=True)
 class Kuk(_YesNoDesign):
-    """Carriers draw from one deck and the others from another, and report the red cards.
+    """Respondents draw cards, and report the number of red ones.
+
+    Carriers of the trait draw from one deck, and everyone else from another.
 
     Parameters
     ----------

@@ -61,8 +61,8 @@ class ForcedCategory(DiscreteDesign):
     Parameters
     ----------
     probabilities : sequence of float
-        The unconditional chance of each forced answer, in the order of the classes. What is left
-        to 1 is the chance of a truthful answer.
+        The unconditional chance of each forced answer, in the order of the classes. One minus their
+        sum is the chance of a truthful answer.
 
     See Also
     --------
@@ -145,7 +145,7 @@ class KRandomizedResponse(DiscreteDesign):
 
 @dataclass(frozen=True, eq=False)
 class Misclassification(DiscreteDesign):
-    """Any known noise.
+    """Any design, given by the probability of each answer for each true class.
 
     Parameters
     ----------

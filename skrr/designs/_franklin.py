@@ -56,7 +56,7 @@ class Franklin(Design):
 
     @classmethod
     def from_moments(cls, means: Data, central_moments: Data) -> "Franklin":
-        """Describe the device by its moments alone, which serves the method of moments.
+        """Describe the device by its moments alone, which is enough for the method of moments.
 
         Parameters
         ----------

@@ -130,7 +130,7 @@ class Combined(SeveralQuestions):
         Returns
         -------
         ndarray
-            Codes for codes, and rows for rows.
+            The answers, in the form of `truth`: codes, or a row with each question's answer.
         """
         if np.ndim(truth) != 2:
             return super().randomize(truth, random_state)

@@ -34,28 +34,29 @@ _OF_THE_FIT = ("conf_int", "confidence_region", "f_test")
 class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
     """Fit any skrr estimator from a formula and a table.
 
-    A formula is Python code, and is run: take none from a source that you do not trust. The table's
-    column names and cells are never run.
+    A formula is run as Python code, so never use one from a source that you do not trust. The
+    table's column names and cells are never run.
 
     Parameters
     ----------
     formula : str or list of str
-        formulaic's language, with ``factor(x)``, and lme4's ``(1 + x | id)`` and
-        ``(1 | school/pupil)``. Several outcomes are ``"a + b ~ x"``, or a list with a formula for
-        each. With no left side, y is passed to `fit`.
+        A formula in the syntax of the formulaic package, with ``factor(x)``, and lme4's
+        ``(1 + x | id)`` and ``(1 | school/pupil)``. Several outcomes are ``"a + b ~ x"``, or a list
+        with a formula for each. With no left side, y is passed to `fit`.
     estimator : estimator, optional
-        By default :class:`RRLogisticRegression`, or with bars :class:`RRMixedLogisticRegression`.
+        By default :class:`RRLogisticRegression`, or for a formula with random effects
+        :class:`RRMixedLogisticRegression`.
     design : Design, DesignEncoder or a pair of these, optional
         How the answers were randomized. By default the estimator's.
     parts : dict, optional
-        Terms for the estimator's other column arguments, as in
+        Terms for the estimator's other arguments that take a list of columns, as in
         ``{"departure_features": "age + region"}``.
     weights : str, optional
         The column of weights, of the kind that the estimator's ``weight_type`` names.
     trials : str or list of str, optional
         The column with the trials behind each proportion, or one for each outcome.
     clusters : str, optional
-        The column of clusters, which make the errors cluster-robust.
+        The column of clusters, which make the standard errors cluster-robust.
     missing : {"raise", "drop"}, default="raise"
         ``"drop"`` leaves out the rows that lack a variable in use, in the fit and in all inference.
         A prediction keeps such a row, and is NaN there.
@@ -66,8 +67,8 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
     Attributes
     ----------
     estimator_ : estimator
-        The fitted estimator. Its fitted attributes, ``conf_int`` and ``predict`` methods are this
-        model's too. They take the table.
+        The fitted estimator. Its fitted attributes, ``conf_int`` and ``predict`` methods are also
+        available on this model, where the ``predict`` methods take a table in place of X.
     n_dropped_ : int
         The number of rows left out.
 
@@ -160,7 +161,9 @@ class FormulaModel(Publishable, MetaEstimatorMixin, DesignParameters):
         return self
 
     def predict(self, data: Data, **options: Any) -> Array:
-        """Return the estimator's prediction for each row. Its other such methods work alike.
+        """Return the estimator's prediction for each row.
+
+        Its other prediction methods, such as ``predict_proba``, are called in the same way.
 
         Parameters
         ----------

@@ -55,12 +55,12 @@ class BrantTest:
 
     @cached_property
     def omnibus(self) -> HypothesisTest:
-        """The test of all slopes."""
+        """The test that every feature has the same slope at all cuts."""
         return self.test(self._features)
 
     @cached_property
     def directed(self) -> HypothesisTest:
-        """The test against slopes that grow or shrink together, as a wrong link makes them."""
+        """The test against slopes that all grow or shrink by cut, as they do under a wrong link."""
         if self._fits.unbounded.any():
             return replace(self.omnibus, df=len(self.cuts) - 1)
         contrast = partial(deltas, slopes=self.common_slopes.to_numpy())
@@ -76,7 +76,7 @@ class BrantTest:
 
     @cached_property
     def deltas(self) -> pd.DataFrame:
-        """By what multiple of the common slopes each later cut's slopes exceed the first's."""
+        """Each later cut's slopes minus the first cut's, as a multiple of the common slopes."""
         gradients = delta_gradients(self._fits, self.common_slopes.to_numpy())
         index = pd.Index(self.cuts[1:], name="cut")
         table = self._table(index, gradients @ self._fits.estimates.ravel(), gradients)
@@ -99,13 +99,16 @@ class BrantTest:
 
     @cached_property
     def differences(self) -> pd.DataFrame:
-        """Each slope less the same feature's at an earlier cut."""
+        """Each slope minus the same feature's slope at an earlier cut."""
         index, early, late = self._pairs()
         return self._table(index, (late - early) @ self._fits.estimates.ravel(), late - early)
 
     @cached_property
     def ratios(self) -> pd.DataFrame:
-        """Each slope over the same feature's at an earlier cut, with errors by the delta method."""
+        """Each slope divided by the same feature's slope at an earlier cut.
+
+        The standard errors come from the delta method.
+        """
         index, early, late = self._pairs()
         below, above = (rows @ self._fits.estimates.reshape(-1, 1) for rows in (early, late))
         with np.errstate(all="ignore"):
@@ -170,7 +173,7 @@ class BrantTest:
         return self._fits._replace(covariance=correction.covariance) if correction else self._fits
 
     def _table(self, index: pd.Index, estimates: Array, gradients: Array) -> pd.DataFrame:
-        """Tabulate functions of the separate fits. One that involves a runaway has no error."""
+        """Tabulate functions of the separate fits. An infinite slope gives no standard error."""
         fits = self._fits
         known = np.where(np.abs(gradients) @ fits.unbounded.ravel() > 0, np.nan, 1)
         errors, corrected = (
@@ -216,10 +219,11 @@ def brant_test(
 ) -> BrantTest:
     """Test whether the slopes of an ordinal model are the same at every cut.
 
-    A binary model is fitted at each cut, and the fits are compared. Any link will do, and any
-    design under which "at most j" is itself a yes/no randomized answer. If the model has robust
-    errors, sampling weights or clusters, the joint covariance is robust too, and the
-    p-values are bias-corrected and come from Hotelling's distribution.
+    A binary model is fitted at each cut (the boundary between two neighbouring categories), and the
+    fits are compared. Any link will do, and any design under which "at most j" is itself a yes/no
+    randomized answer. If the model has robust standard errors, sampling weights or clusters, the
+    joint covariance is robust too, and the p-values are bias-corrected and come from Hotelling's
+    distribution.
 
     Parameters
     ----------
@@ -236,7 +240,8 @@ def brant_test(
         The number of surveys to draw from the fitted model.
     bootstrap : {"one-step", "iterated"}, default="one-step"
         Whether the bootstrap's separate fits take one scoring step from the proportional fit, at
-        its probabilities, or run to convergence. One step also serves where a cut is separated.
+        its probabilities, or run to convergence. One step also works where the features separate
+        the answers at a cut, so that its slopes are infinite.
     sample_weight : array-like of shape (n,), optional
         The weights that the model was fitted with.
     clusters : array-like of shape (n,), optional
@@ -248,8 +253,9 @@ def brant_test(
     progress : bool, default=True
         Whether the bootstrap shows a progress bar.
     sampling : Sampling, optional
-        That of the fit, in place of `sample_weight` and `clusters`. The test uses its weights and
-        clusters, and takes no credit for strata or a finite population.
+        The ``Sampling`` that the model was fitted with, in place of `sample_weight` and `clusters`.
+        The test uses its weights and clusters, and ignores any gain in precision from strata or a
+        finite population.
 
     Returns
     -------

@@ -53,7 +53,7 @@ def correlation(
     """Return Pearson's correlation between the truths behind each pair of columns.
 
     Randomizing pulls the correlation of the answers towards zero, and this undoes that. Each
-    question must have had its own throw of the device.
+    question must have been randomized independently of the others.
 
     Parameters
     ----------

@@ -41,10 +41,11 @@ def marginal_effects(
     """Return the average effect of each variable or feature on the probability of the truth.
 
     For a number it is the derivative. For an indicator it is the change from 0 to 1, with the other
-    levels of its factor off. A mixed model's probabilities are population averages.
+    indicators of its factor set to 0. A mixed model's probabilities are population averages.
 
-    Where the truth predicts an outcome, the effects are on that outcome. The row of the answer
-    column is the effect of the truth itself, and the other effects hold the truth fixed.
+    For ``RRPredictorLogit`` and ``RRPredictorLinear``, the effects are on the observed outcome. The
+    row of the answer column is the effect of the truth itself, and the other effects hold the truth
+    fixed.
 
     Parameters
     ----------
@@ -53,8 +54,9 @@ def marginal_effects(
     X : array-like or DataFrame of shape (n, p)
         The rows to average over, which are taken as fixed.
     features : list of str or int, optional
-        Columns that the last step sees, each of which moves alone. By default all. Where one has
-        a square, an interaction or another derived column, this warns: use `variables`.
+        Columns as the estimator (the last step of a Pipeline) sees them. Each is changed with all
+        the others held fixed. By default all. Where one has a square, an interaction or another
+        derived column, this warns: use `variables`.
     discrete : list of str or int, optional
         Those of the features or variables to take as levels, not as numbers. By default the
         columns that hold 0, 1 and nothing else; an empty list gives derivatives for those too.
@@ -63,9 +65,9 @@ def marginal_effects(
     confidence_level : float, default=0.95
         The intended coverage.
     variables : list of str or int, optional
-        Columns of X, in place of `features`. Each is moved through every step of a Pipeline, so
-        that all that is derived from it moves too. A factor gets a row for each level against its
-        first, named as in ``region[south]``. For a formula model, by default all its variables.
+        Columns of X, in place of `features`. Each is changed before the first step of a Pipeline,
+        so that every column derived from it changes too. A factor gets a row for each level against
+        its first, named as in ``region[south]``. For a formula model, by default all its variables.
     by : array-like of shape (n,) or str, optional
         A label for each row, or the column of X that holds them, to average within subgroups.
 

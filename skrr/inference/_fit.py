@@ -61,8 +61,8 @@ def goodness_of_fit(
     """Test whether the answers could have come from the fitted model.
 
     A pattern is one combination of features and design. Pearson's and the deviance test need
-    several answers in each, and warn where they are too thin. Hosmer and Lemeshow's test also
-    serves continuous features.
+    several answers in each pattern, and warn if the expected counts are too small. Hosmer and
+    Lemeshow's test also works with continuous features.
 
     Parameters
     ----------
@@ -160,14 +160,14 @@ def residuals(
     y : array-like of shape (n,), optional
         The answers. A formula model finds them in X.
     kind : {"pearson", "response", "deviance"}, default="pearson"
-        The difference over its standard deviation; the plain difference; or the signed root of
-        the contribution to the deviance.
+        The difference divided by its standard deviation; the plain difference; or the signed root
+        of the contribution to the deviance.
     by : {"row", "pattern"}, default="row"
         Whether to pool the rows that share their features and design.
     effects : {"conditional", "population", "zero", "posterior"}, optional
-        For a mixed model. ``"conditional"``, the default, expects each group's estimated effect.
-        The marginal residual integrates the effects out (``"population"``) or sets them to
-        ``"zero"``.
+        For a mixed model. ``"conditional"``, the default, computes the expected answer at each
+        group's estimated effect. The marginal residual integrates the effects out
+        (``"population"``) or sets them to ``"zero"``.
     sample_weight : array-like of shape (n,), optional
         Frequencies. A row counts as that many identical answers.
     trials : array-like of shape (n,), optional

@@ -37,8 +37,8 @@ def likelihood_ratio_test(
     large : estimator or Pipeline
         The larger model, fitted to the same data.
     X : array-like or DataFrame of shape (n, p), optional
-        The features of `large`. With them and `y`, the larger likelihood is also climbed from the
-        smaller model's estimates, in case its fit missed the maximum. `large` is not changed.
+        The features of `large`. With them and `y`, the larger model is also refitted, starting from
+        the smaller model's estimates, in case its fit missed the maximum. `large` is not changed.
     y : array-like, optional
         The answers.
     sample_weight : array-like of shape (n,), optional
@@ -139,8 +139,8 @@ def wald_test(model: Any, R: Data, r: Data = 0) -> HypothesisTest:
     Returns
     -------
     HypothesisTest
-        A chi-square test on the rank of R. With robust errors the statistic is the same, and the
-        p-value allows for their bias and noise in small samples.
+        A chi-square test, with the rank of R as its degrees of freedom. With robust standard errors
+        the statistic is the same, and the p-value allows for their bias and noise in small samples.
 
     See Also
     --------

@@ -38,7 +38,7 @@ def profile_intervals(
 ) -> pd.DataFrame:
     """Return the values of each parameter that a likelihood-ratio test would not reject.
 
-    Unlike Wald intervals they can be lopsided, as the likelihood of a rare trait is. With a prior
+    Unlike Wald intervals they can be asymmetric, as the likelihood of a rare trait is. With a prior
     or a penalty, the penalised likelihood is profiled.
 
     Parameters
@@ -62,7 +62,8 @@ def profile_intervals(
     -------
     DataFrame
         Columns ``lower``, ``upper`` and ``estimate``. A side on which the likelihood never falls
-        far enough is infinite. An aliased parameter has NaN.
+        far enough is infinite. An aliased parameter, whose column is a linear combination of
+        earlier ones, has NaN.
 
     See Also
     --------

@@ -111,7 +111,7 @@ class _Pairs:
     is_ratio: bool
 
     def table(self, level: float) -> Array:
-        """Return the estimates, their errors, limits and p-values."""
+        """Return the estimates, their standard errors, limits and p-values."""
         estimates = self.shares.estimate[self.groups, self.k]
         errors = self.shares.errors[self.groups, self.k] / (estimates if self.is_ratio else 1)
         scaled, error = self._scaled(estimates), self._joined(*errors)

@@ -252,7 +252,7 @@ def rr_confusion_matrix(
     sample_weight: Data = None,
     normalize: str | None = None,
 ) -> Array:
-    """Estimate how often each hidden truth met each predicted label.
+    """Estimate the number of rows with each hidden true class and each predicted label.
 
     The counts are unbiased, and can be negative in a small sample.
 

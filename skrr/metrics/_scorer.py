@@ -224,7 +224,7 @@ def make_rr_scorer(
     ----------
     name : {"accuracy", "roc_auc", "neg_log_loss", "neg_brier_score", "epsilon"}
         The metric. Higher is better, so the losses are negated; their names may leave out ``neg_``.
-        ``"epsilon"`` only reports the design's, beside other scores.
+        ``"epsilon"`` only reports the design's privacy level, beside other scores.
     design : Design or "columns", optional
         By default the design of the estimator, or of the design columns in X or in a Pipeline. A
         plain scikit-learn classifier's predictions are taken as predictions of the truth.

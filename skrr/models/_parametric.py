@@ -72,7 +72,11 @@ class ParametricModel(Publishable, Guarded, ABC):
 
     @cached_property
     def standard_errors_(self) -> Array:
-        """The standard errors of ``params_``: NaN for one that is aliased or runs away."""
+        """The standard errors of ``params_``.
+
+        They are NaN for a parameter that is aliased (its column is a linear combination of earlier
+        ones) or has no finite estimate.
+        """
         return self._with_errors().standard_errors
 
     @cached_property
@@ -82,12 +86,15 @@ class ParametricModel(Publishable, Guarded, ABC):
 
     @property
     def df_(self) -> float:
-        """The sample's degrees of freedom: clusters less strata, or infinity for a plain fit."""
+        """The sample's degrees of freedom: clusters minus strata, or infinity for a plain fit."""
         return self.__skrr_model__().fit.df
 
     @property
     def design_effects_(self) -> Array:
-        """Under a ``Sampling``, each variance over that in a simple random sample of this size."""
+        """The design effect of each of ``params_``, for a fit with a ``Sampling``.
+
+        It is the variance, divided by the variance in a simple random sample of the same size.
+        """
         effects = self._with_errors().design_effects
         if effects is None:
             raise Lacking("design_effects_ needs a declared sample. Pass sampling= to fit.")
@@ -123,7 +130,7 @@ class ParametricModel(Publishable, Guarded, ABC):
         sample_weight : array-like of shape (n,), optional
             Weights of the kind that `weight_type` names.
         clusters : array-like of shape (n,), optional
-            Labels of clusters, which make the errors cluster-robust.
+            Labels of clusters, which make the standard errors cluster-robust.
         sampling : Sampling, optional
             How the sample was drawn, in place of `sample_weight` and `clusters`.
 
@@ -150,7 +157,7 @@ class ParametricModel(Publishable, Guarded, ABC):
         return wald_table(self.__skrr_model__().fit, confidence_level)[["lower", "upper"]]
 
     def summary(self, confidence_level: float = 0.95) -> Summary:
-        """Return the estimates with their errors, tests and intervals.
+        """Return the estimates with their standard errors, tests and intervals.
 
         Parameters
         ----------

@@ -49,7 +49,7 @@ class ProportionsModel(ParametricModel):
         trials : array-like of shape (n,) or (n, outcomes), optional
             The number of trials behind each proportion. By default 1.
         clusters : array-like of shape (n,), optional
-            Labels of clusters, which make the errors cluster-robust.
+            Labels of clusters, which make the standard errors cluster-robust.
         sampling : Sampling, optional
             How the sample was drawn, in place of `sample_weight` and `clusters`.
 

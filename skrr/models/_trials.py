@@ -46,10 +46,10 @@ class TrialsModel(AnswerModel, ParametricModel):
         sample_weight : array-like of shape (n,), optional
             Weights of whole rows, of the kind that `weight_type` names.
         clusters : array-like of shape (n,), optional
-            Labels of clusters, which make the errors cluster-robust.
+            Labels of clusters, which make the standard errors cluster-robust.
         trials : int or array-like of shape (n,), optional
             The number of answers behind each proportion. The fit is that of the single answers,
-            except that robust errors let those of one row depend on each other.
+            except that robust standard errors allow the answers of one row to be correlated.
         sampling : Sampling, optional
             How the sample was drawn, in place of `sample_weight` and `clusters`.
 

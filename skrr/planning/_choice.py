@@ -66,9 +66,10 @@ def best_design(
     prevalence : float or array-like of shape (K,)
         The expected share of yes, or of each class. All classes but the first are sensitive.
     epsilon : float, optional
-        The cap on epsilon, which protects every class.
+        The cap on epsilon, the level of local differential privacy, which protects every class.
     jeopardy : float, optional
-        The cap on the jeopardy of any answer for a sensitive class.
+        The cap on jeopardy: the factor by which any answer can multiply the odds of a sensitive
+        class.
     suspicion : float, optional
         The cap on the chance of a sensitive class after any answer.
     method : {"moments", "ml"}, default="moments"

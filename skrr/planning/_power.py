@@ -39,7 +39,7 @@ def power(
     prevalence : float, or a pair for two groups
         The true share of yes.
     null : float, optional
-        The share under the null hypothesis. For two groups it is the first's share less the
+        The share under the null hypothesis. For two groups it is the first group's share minus the
         second's, and by default 0.
     alpha : float, default=0.05
         The level of the test.
@@ -48,8 +48,8 @@ def power(
     method : {"moments", "ml"}, default="moments"
         The estimator. The two differ only where answers are counts or numbers.
     odds_ratio : float, optional
-        Compare two groups: the second has the one `prevalence`, and the first this multiple of its
-        odds.
+        Compare two groups: `prevalence` is then a single number, the second group's, and the first
+        group's odds are this multiple of the second's.
     design_effect : float, default=1
         By how much weights and clusters multiply the variance, with the device's noise included.
         ``estimate_prevalence`` reports it for an earlier survey.
@@ -183,7 +183,10 @@ def sample_size(
 def relative_efficiency(
     design: Design, reference: Design | None = None, *, prevalence: Data, method: str = "moments"
 ) -> Any:
-    """Return how many respondents under a reference design one under this design is worth.
+    """Return the efficiency of a design, relative to a reference design.
+
+    At 0.25, the design needs four times as many respondents as the reference for the same
+    precision.
 
     Parameters
     ----------
@@ -200,7 +203,7 @@ def relative_efficiency(
     Returns
     -------
     float, or ndarray of shape (K,) if `prevalence` is one
-        The reference's variance over the design's.
+        The variance under the reference, divided by the variance under the design.
 
     See Also
     --------

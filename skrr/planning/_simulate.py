@@ -29,8 +29,10 @@ class SimulationResult:
     Attributes
     ----------
     draws : DataFrame
-        A row for each condition, replicate and parameter. ``status`` is ``"ok"``, ``"runaway"`` or
-        ``"failed"``, and ``message`` holds any warning or error.
+        A row for each condition, replicate and parameter. ``status`` is ``"ok"``; ``"runaway"`` if
+        the fit did not converge to a finite maximum, which for a function or with `collect`
+        includes any ``BoundaryWarning``; or ``"failed"`` if it raised an error. ``message`` holds
+        any warning or error.
     table : DataFrame
         A row for each condition and parameter. ``mean``, ``bias``, ``sd``, ``rmse`` and
         ``mean_standard_error`` are over the replicates that are ok. ``coverage`` is over the
@@ -71,8 +73,9 @@ def simulate(
 ) -> SimulationResult:
     """Repeat "generate, fit, collect" over a grid of conditions.
 
-    Each name in a condition goes to every one of `generate`, `estimator`, `truth` and `collect`
-    that has an argument or a parameter of that name. ``estimator__link`` is the estimator's alone.
+    Each value in a condition is passed to every one of `generate`, `estimator`, `truth` and
+    `collect` that has an argument or a parameter of that name. A name with the prefix
+    ``estimator__``, such as ``estimator__link``, goes to the estimator alone.
 
     Parameters
     ----------
@@ -83,7 +86,7 @@ def simulate(
         Any estimator or Pipeline, which is cloned for each replicate; or a function of what
         `generate` returns, such as one that calls :func:`~skrr.estimate_prevalence`.
     conditions : dict of lists, or list of dicts, optional
-        Values to cross, or the conditions one by one.
+        Lists of values, of which every combination is run; or the conditions one by one.
     truth : sequence, dict or callable, optional
         The true values: in the order of the parameters, by name, or as a function of the condition.
     collect : callable, optional

@@ -49,7 +49,7 @@ class SlopesByCutDisplay(Display):
 
     @classmethod
     def from_result(cls, result: BrantTest, *, ax: Any = None) -> Self:
-        """Draw the separate fits of a test. A slope that ran away is left blank.
+        """Draw the separate fits of a test. A slope with no finite estimate is left blank.
 
         Parameters
         ----------

@@ -146,7 +146,7 @@ class CurveDisplay(Display):
         model : estimator or Pipeline
             A fitted model.
         X : array-like or DataFrame of shape (n, p)
-            The rows to average over; of more than 200, a fixed sample of 200.
+            The rows to average over. If there are more than 200, a fixed sample of 200 is used.
         feature : str or int
             A numeric column of X, before any step of a Pipeline.
         n_points : int, default=40
@@ -204,8 +204,8 @@ class GroupEffectsDisplay(Display):
     ) -> Self:
         """Draw posterior means, with normal intervals from the posterior standard deviations.
 
-        Over 40 groups make a curve in a band. Over 200, the band has the median limits of
-        neighbouring ranks.
+        More than 40 groups are drawn as a curve in a band. With more than 200, the band shows the
+        median limits of groups of neighbouring rank.
 
         Parameters
         ----------

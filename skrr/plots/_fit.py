@@ -52,7 +52,8 @@ class ResidualDisplay(Display):
         by : {"pattern", "row"}, default="pattern"
             Whether to pool the rows that share their features and design.
         effects : str, optional
-            For a mixed model, which effects to expect.
+            For a mixed model, how the random effects enter the expected answer, as in
+            :func:`skrr.inference.residuals`.
         sample_weight : array-like of shape (n,), optional
             Frequencies.
         ax : matplotlib Axes, optional

@@ -160,7 +160,7 @@ class SimulationDisplay(Display):
     ) -> Self:
         """Draw a line for each parameter and each value of the other conditions.
 
-        Bars show two Monte Carlo errors.
+        Bars show two Monte Carlo standard errors.
 
         Parameters
         ----------

@@ -27,8 +27,8 @@ class StepwiseLogitSelector(SelectorMixin, BaseEstimator):
 
     Each row's logit has the weight ``trials * y * (1 - y)``. For yes/no rows that is the same as
     selecting for a linear regression of the answers. Selection stops at the first of the given
-    rules that is met; with none given, at ``pvalue=0.05``. The p-values guide the search and do
-    not allow for it.
+    rules that is met; with none given, at ``pvalue=0.05``. The p-values only guide the search: they
+    are not adjusted for the selection.
 
     Parameters
     ----------

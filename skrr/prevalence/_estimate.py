@@ -50,7 +50,7 @@ def estimate_prevalence(
     missing: str = "raise",
     departure: str | None = None,
 ) -> PrevalenceResult:
-    """Estimate the share of each class of the truth.
+    """Estimate the prevalence of a sensitive trait, or the share of each of its classes.
 
     Parameters
     ----------
@@ -71,9 +71,10 @@ def estimate_prevalence(
     sample_weight : array-like of shape (n,), optional
         Weights of the kind that `weight_type` names.
     weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether weights count rows, or are survey weights, which make the errors robust.
+        Whether weights count identical rows, or are survey weights, which make the standard errors
+        robust.
     clusters : array-like of shape (n,), optional
-        Labels of clusters, which make the errors cluster-robust.
+        Labels of clusters, which make the standard errors cluster-robust.
     strata : array-like of shape (n,), optional
         The older name of `by`. The strata of a stratified sample go in `sampling`.
     prior : float or array-like of shape (K,), optional
@@ -92,12 +93,14 @@ def estimate_prevalence(
         How some respondents depart from the instructions, as in
         :class:`~skrr.RRCompositeRegression`: ``"self-protective"`` (cheater detection),
         ``"carriers-deny"`` (the stochastic lie detector), ``"random-answer"``,
-        ``"unrelated-question"`` or ``"free"``. It needs two or more arms, and ``method="ml"``.
+        ``"unrelated-question"`` or ``"free"``. It needs two or more arms (groups of respondents
+        with different designs), and ``method="ml"``.
 
     Returns
     -------
     PrevalenceResult
-        Its estimate pools all subgroups, by maximum likelihood under ``"empirical-bayes"``.
+        Its ``estimate`` is for the whole sample, and its ``strata`` hold the subgroups. Under
+        ``"empirical-bayes"``, the estimate for the whole sample is by maximum likelihood.
 
     See Also
     --------

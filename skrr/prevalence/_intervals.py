@@ -45,7 +45,7 @@ class ShareLimits:
         return np.column_stack([np.minimum(limits[:, 0], own), np.maximum(limits[:, 1], own)])
 
     def _score_limits(self, groups: Array, k: int, reach: Array) -> Array:
-        """Find, on both sides, the shares from which the estimate is `reach` errors away."""
+        """Find the shares on both sides from which the estimate is `reach` standard errors away."""
         groups, reach = np.tile(groups, 2), np.tile(reach, 2)
         centre, mix = self.centre[groups].clip(0, 1), self.mix.select(groups)
         own = np.eye(centre.shape[1])[k]

@@ -52,8 +52,8 @@ def search_pseudo_bayes_priors(
     -------
     DataFrame
         For each prior and class k: ``prior_k``, ``bias_k``, ``mean_squared_error_k``, and
-        ``efficiency_k``, the moment estimate's variance over that error. Rows are sorted by
-        ``efficiency``, the least of the three, best first.
+        ``efficiency_k``, the moment estimate's variance divided by that mean squared error. Rows
+        are sorted by ``efficiency``, the least of the three, best first.
 
     See Also
     --------

@@ -39,21 +39,25 @@ class PrevalenceResult:
     strata : dict
         A result for each subgroup, if `by` was given. With several columns the keys are tuples.
     dependence : str
-        What the estimates of the subgroups share that contrasts cannot allow for; mostly nothing.
+        What makes the subgroups' estimates dependent in a way that contrasts cannot allow for:
+        ``"an estimated prior"`` under empirical Bayes, and otherwise empty.
     total : ndarray of shape (K,)
         The size of each class: its share times the sum of the weights.
     total_standard_errors : ndarray of shape (K,)
         The standard errors of those.
     design_effects : ndarray of shape (K,)
-        Each variance over that in a simple random sample with as many answers.
+        Each share's variance, divided by its variance in a simple random sample with as many
+        answers.
     df : float
-        The degrees of freedom: clusters less strata, or infinity for a simple random sample.
+        The degrees of freedom: the number of clusters minus the number of strata, or infinity for a
+        simple random sample.
     departure_rate : float or None
-        The rate that `departure` names.
+        The estimated rate of the departure from the instructions that `departure` names.
     departure_rate_standard_error : float or None
         Its standard error.
     goodness_of_fit : HypothesisTest or None
-        The deviance test that all arms have the same shares, if there are more arms than needed.
+        The deviance test that all arms (groups with different designs) have the same shares, if
+        there are more arms than the estimate needs.
     n_dropped : int
         The number of rows left out for missing values.
     """
@@ -97,7 +101,7 @@ class PrevalenceResult:
 
     @property
     def table(self) -> pd.DataFrame:
-        """Shares, errors and 95% intervals by class, and by subgroup if there are any."""
+        """Shares, standard errors and 95% intervals by class, and by subgroup if there are any."""
         return self._by_class(0.95)
 
     def to_frame(self, confidence_level: float = 0.95) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Dask collections, reduced on the workers to a tally of their distinct rows.
 
 Each row of the tally has the sums of its weights' powers 0 to 4, which is all that estimates,
-robust errors and intervals need.
+robust standard errors and intervals need.
 """
 
 from functools import partial

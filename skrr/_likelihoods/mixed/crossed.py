@@ -7,7 +7,8 @@ over the posterior, and N and H the score and Hessian given the effects::
     score = E[N]        Hessian = E[H] + Cov[N]
 
 For Cov[N], only the parts of N that are linear in the effects pass from level to level. That steers
-the solver. Differences of the score refine it for the errors, and wherever it misjudges a step.
+the solver. Differences of the score refine it for the standard errors, and wherever it misjudges a
+step.
 """
 
 from collections.abc import Iterator, Sequence

@@ -53,7 +53,7 @@ class RRMultinomialRegression(ChunkedModel, AnswerModel, PenalizedModel):
         The source of the standard errors. With three or more classes, None is the observed
         information.
     weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether `sample_weight` counts rows, or is a survey weight.
+        Whether `sample_weight` counts identical rows, or is a survey weight.
 
     Attributes
     ----------
@@ -62,8 +62,8 @@ class RRMultinomialRegression(ChunkedModel, AnswerModel, PenalizedModel):
     classes_ : ndarray of shape (K,)
         The labels sorted, which is the order of the probability columns.
     coef_ : ndarray of shape (K, n_features), or (1, n_features) for two classes
-        The slopes of each of ``classes_``, centred over the classes. Under L1 they are the ones
-        with the least penalty, so that zeros stay zeros.
+        The slopes of each of ``classes_``, centred over the classes. Under an L1 penalty they are
+        shifted to have the least penalty instead, so that zeros stay zeros.
     intercept_ : ndarray of shape (K,), or (1,) for two classes
         The intercepts, centred.
     params_ : ndarray of shape (n_params,)

@@ -45,13 +45,14 @@ class RROrdinalRegression(ChunkedModel, AnswerModel, ParametricModel):
         The labels from lowest to highest; at most 100. By default the order of an ordered
         Categorical, or else the sorted labels.
     free_slopes : list of str or int, or True, optional
-        Columns that get a slope for each cut. True frees all.
+        Columns that get a separate slope at each cut, the boundary between two neighbouring
+        categories. True means all columns.
     alpha : float, default=0
         The L2 penalty ``alpha * sum(slopes**2) / 2`` on the mean log-likelihood.
     covariance : {None, "expected", "observed", "robust"}, default=None
         The source of the standard errors. None is the observed information.
     weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether `sample_weight` counts rows, or is a survey weight.
+        Whether `sample_weight` counts identical rows, or is a survey weight.
 
     Attributes
     ----------
@@ -62,7 +63,8 @@ class RROrdinalRegression(ChunkedModel, AnswerModel, ParametricModel):
     thresholds_ : ndarray of shape (K - 1,)
         The thresholds.
     intercept_ : ndarray of shape (K - 1,)
-        Minus the thresholds, which have the sign of the slopes.
+        The thresholds with their signs reversed, so that, as for the slopes, positive means higher
+        categories.
     coef_ : ndarray of shape (n_features,)
         The slopes. Positive means higher categories. A free slope is averaged over the cuts.
     cut_coef_ : ndarray of shape (K - 1, n_features)

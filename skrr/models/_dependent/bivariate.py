@@ -46,12 +46,12 @@ class BivariateLogit(LogProba, ClassifierMixin, DesignParameters, ParametricMode
         How each outcome's answers were randomized, independently of the other's. None means direct
         answers. In a DataFrame, ``"columns"`` finds one set of design columns or two.
     association : {"odds-ratio", "cook-gross", "gaussian", "independent"}, default="odds-ratio"
-        A constant odds ratio; Cook and Gross's model, which holds only weak dependence; two
+        A constant odds ratio; Cook and Gross's model, which can express only weak dependence; two
         correlated normal variables behind the outcomes; or none.
     link : {"logit", "probit", "cloglog", "cauchit"}, default="logit"
-        The link of both margins.
+        The link function of both outcomes' regressions.
     features : pair of lists of str or int, optional
-        The columns of each outcome. By default all.
+        The columns of X in each outcome's regression. By default all.
     association_features : list of str or int, optional
         The columns on which the log odds ratio, -Delta or arctanh(rho) depends. By default none.
     restrictions : tuple (R, r), optional
@@ -62,7 +62,7 @@ class BivariateLogit(LogProba, ClassifierMixin, DesignParameters, ParametricMode
         The source of the standard errors. None is the expected information, or the observed one
         for continuous answers.
     weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether `sample_weight` counts rows, or is a survey weight.
+        Whether `sample_weight` counts identical rows, or is a survey weight.
 
     Attributes
     ----------
@@ -147,7 +147,7 @@ class BivariateLogit(LogProba, ClassifierMixin, DesignParameters, ParametricMode
         Returns
         -------
         ndarray of shape (n, 2)
-            The margins.
+            The marginal probability of yes for each outcome.
         """
         return np.column_stack(list(self._reported_proba(self._fitted_table(X)).values()))
 
@@ -250,7 +250,7 @@ class BivariateLogit(LogProba, ClassifierMixin, DesignParameters, ParametricMode
         Returns
         -------
         ndarray of shape (n, 2)
-            The margins of the posterior.
+            The posterior probability of yes for each outcome.
         """
         check_is_fitted(self)
         joint = self._joint(self._read(X, y, None))

@@ -10,7 +10,7 @@ from skrr._typing import Array, Data
 
 @dataclass(frozen=True, eq=False)
 class CookGrossRange:
-    """The limits within which all four cells are positive.
+    """The limits within which all four joint probabilities are positive.
 
     Attributes
     ----------
@@ -30,8 +30,9 @@ class CookGrossRange:
 def cook_gross_range(first: Data, second: Data) -> CookGrossRange:
     """Return the valid range of u in ``p11 = 1 / (1 / (first * second) + u)``.
 
-    This is Cook and Gross's Theorem 6 with the upper limit of their eq. 53: the theorem's own
-    allows negative cells. Their gamma is minus the logit of a margin.
+    This is Cook and Gross's Theorem 6 with the upper limit of their eq. 53, since the theorem's own
+    upper limit allows negative cell probabilities. Their gamma is minus the logit of a marginal
+    probability.
 
     Parameters
     ----------

@@ -42,11 +42,11 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
         ``"zellner"`` is two-step generalised least squares (GLS) on the observed logits of
         proportions. ``"zellner-lee"`` pools yes/no rows by distinct X, and takes the covariance of
         the logits from each cell's joint counts. ``"iterated"`` repeats GLS at the fitted
-        probabilities, has robust errors, and serves continuous features. ``"independent"`` ignores
-        the correlation: weighted least squares if `trials` is given, else maximum likelihood.
-        ``"auto"`` is ``"zellner"`` if `trials` is given, else ``"iterated"``.
+        probabilities, has robust standard errors, and works with continuous features.
+        ``"independent"`` ignores the correlation: weighted least squares if `trials` is given, else
+        maximum likelihood. ``"auto"`` is ``"zellner"`` if `trials` is given, else ``"iterated"``.
     features : list of lists of str or int, or dict, optional
-        The columns of each outcome. By default all.
+        The columns of X in each outcome's regression. By default all.
     shared_slopes : bool, default=False
         Whether all outcomes have the same slopes, paired by position in `features`.
     restrictions : tuple (R, r), optional
@@ -60,7 +60,7 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
         None is robust for ``"iterated"``, and otherwise the inverse of the GLS information, which
         is both the expected and the observed one.
     weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether `sample_weight` counts rows, or is a survey weight.
+        Whether `sample_weight` counts identical rows, or is a survey weight.
 
     Attributes
     ----------
@@ -77,7 +77,7 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
     residual_chi2_ : float
         The weighted residual sum of squares.
     residual_df_ : int
-        The number of logits, less the free parameters.
+        The number of logits minus the number of free parameters.
     log_likelihood_ : float
         The sum of the outcomes' binomial log-likelihoods, as if they were independent. The other
         fitted attributes are those of :class:`RRLogisticRegression`.
@@ -129,7 +129,8 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
         Returns
         -------
         ndarray of shape (n, outcomes)
-            The margins. For one outcome, a column for each of ``classes_``.
+            The marginal probability of yes for each outcome. For one outcome, a column for each of
+            ``classes_``.
         """
         margins = self._margins(X)
         if self.classes_.ndim == 2:
@@ -155,9 +156,9 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
     def f_test(self, R: Data, r: Data = 0) -> HypothesisTest:
         """Test ``R @ params_ == r`` by Zellner's F statistic (Cook and Gross's eq. 26).
 
-        Least squares on observed logits divides by the residual mean square. Robust errors and
-        the methods for yes/no rows need no such scale. With robust errors the p-value is that of
-        :func:`~skrr.inference.wald_test`.
+        For least squares on observed logits, the statistic is divided by the residual mean square.
+        Robust standard errors and the methods for yes/no rows need no such scaling. With robust
+        standard errors the p-value is that of :func:`~skrr.inference.wald_test`.
 
         Parameters
         ----------

@@ -27,9 +27,9 @@ class RRMixedLogisticRegression(TrialsModel):
     """Binary regression for randomized answers, with normal random effects.
 
     ``P(truth = yes | effects) = F(intercept + x coef + the effects of the row's groups)``, fitted
-    by maximum likelihood. One factor, or two that are nested or crossed, are integrated by
-    adaptive quadrature. Beyond that the smaller factors get Laplace's method, with a warning if its
-    measured error is large.
+    by maximum likelihood. The random effects of one grouping factor, or of two that are nested or
+    crossed, are integrated out by adaptive quadrature. In larger models, the factors with fewer
+    levels are integrated by Laplace's approximation, with a warning if its measured error is large.
 
     A fitted model holds an effect for each group. Where a group is a person, that is an estimate
     of their sensitive trait, and so personal data.
@@ -55,8 +55,8 @@ class RRMixedLogisticRegression(TrialsModel):
     fit_intercept : bool, default=True
         Whether the model has a fixed intercept.
     covariance : {None, "observed", "robust"}, default=None
-        None is the observed information. Robust errors take each group as a cluster, and need a
-        single grouping factor.
+        None is the observed information. Robust standard errors take each group as a cluster, and
+        need a single grouping factor.
     weight_type : {"frequency"}, default="frequency"
         A weight repeats a row within its groups. Sampling weights are refused, and the `clusters`
         of `fit` must hold whole groups.

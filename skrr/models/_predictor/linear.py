@@ -41,8 +41,8 @@ class RRPredictorLinear(RegressorMixin, PredictorModel):
     """Linear regression in which one predictor is known only through a randomized answer.
 
     The outcome y is observed, and normal around a linear function of the features and the hidden
-    truth. The truth has a logit on the features of its own. Both regressions are fitted together,
-    by maximum likelihood.
+    truth. A logistic regression relates the truth to the features. Both regressions are fitted
+    together, by maximum likelihood.
 
     Parameters
     ----------
@@ -51,7 +51,8 @@ class RRPredictorLinear(RegressorMixin, PredictorModel):
     answer : str or int
         The column of X with the answers. The truth behind them takes their place in the regression.
     truth_features : list of str or int, optional
-        The columns of the truth's own logit. By default all the others; ``[]`` for none.
+        The columns of X in the logistic regression of the hidden truth. By default all the others;
+        ``[]`` for none.
     interactions : list of str or int, optional
         The columns whose slope depends on the truth.
     features : list of str or int, optional
@@ -61,12 +62,12 @@ class RRPredictorLinear(RegressorMixin, PredictorModel):
     covariance : {None, "observed", "robust"}, default=None
         The source of the standard errors. None is the observed information.
     weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether `sample_weight` counts rows, or is a survey weight.
+        Whether `sample_weight` counts identical rows, or is a survey weight.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_slopes,)
-        The outcome's slopes, with the truth's in the answer's place.
+        The outcome's slopes. The slope of the hidden truth takes the place of the answer column.
     intercept_ : float
         The outcome's intercept.
     residual_sd_ : float
@@ -74,7 +75,7 @@ class RRPredictorLinear(RegressorMixin, PredictorModel):
     categories_ : ndarray of shape (K,)
         The classes of the truth. Each later one is compared with the first.
     truth_coef_ : ndarray of shape (K - 1, n_features)
-        The slopes of the truth's logit; zero outside `truth_features`.
+        The slopes of the logistic regression of the hidden truth; zero outside `truth_features`.
     truth_intercept_ : ndarray of shape (K - 1,)
         Its intercepts.
     params_ : ndarray of shape (n_params,)

@@ -30,8 +30,9 @@ from skrr.models._predictor.base import PredictorModel
 class RRPredictorLogit(ClassifierMixin, LogProba, PredictorModel):
     """Logistic regression in which one predictor is known only through a randomized answer.
 
-    The outcome y is observed. It depends on the features and on the hidden truth, which has a logit
-    on the features of its own. Both regressions are fitted together, by maximum likelihood.
+    The outcome y is observed. It depends on the features and on the hidden truth. A second logistic
+    regression relates the truth to the features. Both regressions are fitted together, by maximum
+    likelihood.
 
     Parameters
     ----------
@@ -40,7 +41,8 @@ class RRPredictorLogit(ClassifierMixin, LogProba, PredictorModel):
     answer : str or int
         The column of X with the answers. The truth behind them takes their place in the regression.
     truth_features : list of str or int, optional
-        The columns of the truth's own logit. By default all the others; ``[]`` for none.
+        The columns of X in the logistic regression of the hidden truth. By default all the others;
+        ``[]`` for none.
     interactions : list of str or int, optional
         The columns whose slope depends on the truth.
     features : list of str or int, optional
@@ -52,20 +54,21 @@ class RRPredictorLogit(ClassifierMixin, LogProba, PredictorModel):
     covariance : {None, "expected", "observed", "robust"}, default=None
         The source of the standard errors. None is the observed information.
     weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether `sample_weight` counts rows, or is a survey weight.
+        Whether `sample_weight` counts identical rows, or is a survey weight.
 
     Attributes
     ----------
     classes_ : ndarray of shape (2,)
         The sorted labels of y.
     coef_ : ndarray of shape (1, n_slopes)
-        The outcome's slopes towards ``classes_[1]``, with the truth's in the answer's place.
+        The slopes for the probability that the outcome is ``classes_[1]``. The slope of the hidden
+        truth takes the place of the answer column.
     intercept_ : ndarray of shape (1,)
         The outcome's intercept.
     categories_ : ndarray of shape (K,)
         The classes of the truth. Each later one is compared with the first.
     truth_coef_ : ndarray of shape (K - 1, n_features)
-        The slopes of the truth's logit; zero outside `truth_features`.
+        The slopes of the logistic regression of the hidden truth; zero outside `truth_features`.
     truth_intercept_ : ndarray of shape (K - 1,)
         Its intercepts.
     params_ : ndarray of shape (n_params,)

@@ -27,25 +27,28 @@ from skrr.models._wrappers.rounds import Rounds, truth_proba
 class RRClassifier(MetaEstimatorMixin, AnswerModel):
     """Make any probabilistic classifier learn the truth from randomized answers.
 
-    Round 0 fits the answers and inverts the design. Each later round fits every row's posterior of
-    the truth, given its answer and the last round's prediction from the *other* folds; without that
-    cross-fitting a flexible learner would memorise the noise. One fold is held out to choose the
-    number of rounds by the likelihood of its answers.
+    Training runs in rounds. Round 0 fits the classifier to the answers, and corrects its
+    probabilities for the design. Each later round refits it to every row's posterior probabilities
+    of the truth, given the row's answer and the last round's prediction from the *other* folds;
+    without that cross-fitting a flexible classifier would memorise the noise. One fold is held out
+    to choose the number of rounds by the likelihood of its answers.
 
     Parameters
     ----------
     estimator : classifier
         It needs ``predict_proba``, and a ``fit`` that can take ``sample_weight``. It may be a
-        Pipeline, a search or an ensemble. It gets X as it is, but for the design columns, and the
-        classes coded 0, 1, ... in the design's order.
+        Pipeline, a search or an ensemble. It gets X without the design columns but otherwise
+        unchanged, and the classes coded 0, 1, ... in the design's order.
     design : Design or "columns", optional
         How the answers were randomized. None means direct answers, and one plain fit.
     max_rounds : int, optional
-        The most rounds after round 0, each of which costs about five plain fits. They stop when one
-        fails to improve. By default they go on while the held-out likelihood clearly rises, and
-        those of a linear learner until they converge, unless it clearly falls.
+        The most rounds after round 0, each of which costs about five plain fits. The rounds stop
+        when one fails to improve the held-out likelihood. By default they go on while that
+        likelihood clearly rises; for a linear classifier, they go on until they converge, unless it
+        clearly falls.
     cv : int or splitter, default=4
-        At least three folds. The first is held out, and the others cross-fit.
+        At least three folds. The first is held out to choose the number of rounds, and the others
+        are used for cross-fitting.
     pos_label : label, optional
         Of two answers, the one that means yes.
     categories : sequence, optional
@@ -123,7 +126,8 @@ class RRClassifier(MetaEstimatorMixin, AnswerModel):
         groups : array-like of shape (n,), optional
             Labels of groups, whose rows stay in one fold.
         **params : dict
-            Passed to the estimator's ``fit``. Those with a value for each row follow the rows.
+            Passed to the estimator's ``fit``. Those with a value for each row are split into folds
+            with the rows.
 
         Returns
         -------
@@ -156,26 +160,26 @@ class RRClassifier(MetaEstimatorMixin, AnswerModel):
 
     @property
     def coef_(self) -> Array:
-        """The learner's coefficients, if it has any, turned to follow ``classes_``."""
+        """The classifier's coefficients, if it has any, arranged to follow ``classes_``."""
         return self._by_label(self.estimator_.coef_)
 
     @property
     def intercept_(self) -> Array:
-        """The learner's intercepts, likewise."""
+        """The classifier's intercepts, if it has any, arranged to follow ``classes_``."""
         return self._by_label(self.estimator_.intercept_)
 
     @property
     def feature_importances_(self) -> Array:
-        """The learner's importances, if it has any."""
+        """The classifier's feature importances, if it has any."""
         return self.estimator_.feature_importances_
 
     @property
     def coef_names_(self) -> Array:
-        """The names of the columns that the learner gets: those of X, without the design's."""
+        """The names of the columns that the classifier gets: those of X, without design columns."""
         return feature_names(self, self.estimator_.n_features_in_)
 
     def get_metadata_routing(self) -> MetadataRequest:
-        """Return the requests: weights and groups, and whatever else the learner asks for in fit.
+        """Return the metadata requests: weights, groups, and what the classifier's fit asks for.
 
         Returns
         -------

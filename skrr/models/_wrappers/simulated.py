@@ -38,12 +38,13 @@ class SimulatedSurvey(LogProba, MetaEstimatorMixin, ClassifierMixin, DesignParam
     Parameters
     ----------
     estimator : classifier or Pipeline
-        It learns from the answers, and its ``design`` makes them.
+        The model to train on the answers. Its ``design`` is used to randomize the labels.
     design : Design, optional
-        Makes the answers instead, for an estimator that has no design or assumes another.
+        The design that randomizes the labels instead, for an estimator that has no design or
+        assumes another.
     random_state : int, Generator or RandomState, optional
         Seeds the noise, and an estimator that has no seed. With an integer, all designs in a search
-        meet the same random numbers.
+        use the same random numbers.
 
     Attributes
     ----------
@@ -120,7 +121,7 @@ class SimulatedSurvey(LogProba, MetaEstimatorMixin, ClassifierMixin, DesignParam
         return self
 
     def get_metadata_routing(self) -> MetadataRouter:
-        """Return where weights go: to the estimator's ``fit``, and to `score`.
+        """Return the metadata routing: weights go to the estimator's ``fit``, and to `score`.
 
         Returns
         -------

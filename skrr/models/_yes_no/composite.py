@@ -35,10 +35,11 @@ from skrr.models._trials import TrialsModel
 
 
 class RRCompositeRegression(TrialsModel):
-    """Binary regression in which some respondents depart from the design.
+    """Binary regression in which some respondents do not follow the design's instructions.
 
     With ``pi`` the chance of a true yes, ``m = c + d * pi`` the design's chance of the answer yes,
-    and ``r`` the departure rate, the chance of the answer yes is:
+    and ``r`` the departure rate (in most cases the share of respondents who depart from the
+    instructions), the chance of the answer yes is:
 
     ======================== ==========================================================
     ``"self-protective"``    ``(1 - r) m``: some say no, whatever the device shows
@@ -51,19 +52,20 @@ class RRCompositeRegression(TrialsModel):
     Parameters
     ----------
     design : Design or "columns", optional
-        A yes/no design. Identifying the rate takes two or more arms, which come through
-        ``"columns"``. One may be an :class:`~skrr.designs.Anchor`. Under ``"unrelated-question"``,
-        r takes the place of ``p_unrelated``, which can be left out.
+        A yes/no design. Identifying the rate takes two or more arms, that is, groups of respondents
+        with different designs, which are given through ``"columns"``. One arm may be an
+        :class:`~skrr.designs.Anchor`. Under ``"unrelated-question"``, r takes the place of
+        ``p_unrelated``, which can be left out.
     departure : str, default="self-protective"
-        One of the five above.
+        One of the five above. Carriers are the respondents who have the sensitive trait.
     features : list of str or int, optional
-        The columns of the truth's regression. By default all.
+        The columns of X in the regression of the sensitive trait. By default all.
     departure_features : list of str or int, optional
         The columns of the regression of r. By default none, and r is one number.
     answer_features : list of str or int, optional
         The same for a, under ``"free"``.
     link : {"logit", "probit", "cloglog", "cauchit"}, default="logit"
-        The link of the truth.
+        The link function of the regression of the sensitive trait.
     departure_link : str, default="logit"
         The link of r.
     answer_link : str, default="logit"
@@ -71,23 +73,23 @@ class RRCompositeRegression(TrialsModel):
     pos_label : label, optional
         The answer that means yes.
     fit_intercept : bool, default=True
-        Whether the truth's regression has an intercept.
+        Whether the regression of the sensitive trait has an intercept.
     covariance : {None, "expected", "observed", "robust"}, default=None
         The source of the standard errors. None is the observed information.
     weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether `sample_weight` counts rows, or is a survey weight.
+        Whether `sample_weight` counts identical rows, or is a survey weight.
 
     Attributes
     ----------
     departure_rate_ : float
         The rate r, averaged over the rows in `fit` if it has features. It can be exactly zero.
     coef_ : ndarray of shape (1, n_features)
-        The truth's slopes towards ``classes_[1]``; zero outside `features`.
+        The slopes for the probability that the truth is ``classes_[1]``; zero outside `features`.
     intercept_ : ndarray of shape (1,)
-        The truth's intercept.
+        The intercept of that regression.
     params_ : ndarray of shape (n_params,)
-        The truth's intercept and slopes, then the other parts: a rate as a probability, or a
-        regression's intercept and slopes. The other fitted attributes are those of
+        The intercept and slopes of the sensitive trait, then those of r and a. Where r or a has no
+        features, it is given as one probability. The other fitted attributes are those of
         :class:`RRLogisticRegression`.
 
     See Also
@@ -331,7 +333,7 @@ def _settle_rates(problem: Problem, maximum: Maximum) -> tuple[Problem, Maximum,
 def _errors_at_edge(
     problem: Problem, survey: Survey, method: Method, maximum: Maximum, held: Array
 ) -> tuple[Errors, dict[int, float]]:
-    """Let a rate at its edge vary: holding it would make the other errors far too small.
+    """Let a rate at its edge vary: holding it would make other standard errors far too small.
 
     The observed information need not be positive there, so the expected one is taken, just
     inside the edge, where the angle still moves the rate.

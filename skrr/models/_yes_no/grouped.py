@@ -53,7 +53,7 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         means the binomial variance of each logit, and ``"observed"`` is the textbook formula with
         one residual variance.
     weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether `sample_weight` counts rows, or is a survey weight.
+        Whether `sample_weight` counts identical rows, or is a survey weight.
 
     Attributes
     ----------

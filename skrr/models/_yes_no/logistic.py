@@ -40,7 +40,7 @@ class RRLogisticRegression(ChunkedModel, TrialsModel, PenalizedModel):
         The strength of the penalty on the mean log-likelihood, by default
         ``alpha * sum(coef**2) / 2``. scikit-learn's C is ``1 / (alpha * n)``.
     prior : {None, "jeffreys"}, default=None
-        Jeffreys' prior keeps estimates finite where maximum likelihood runs away.
+        Jeffreys' prior keeps estimates finite where the maximum-likelihood estimates are infinite.
     pos_label : label, optional
         The answer that means yes. Not needed for 0/1, -1/1, booleans, no/yes or false/true.
     fit_intercept : bool, default=True
@@ -49,9 +49,11 @@ class RRLogisticRegression(ChunkedModel, TrialsModel, PenalizedModel):
         The source of the standard errors. None is the expected information, or the observed one
         for continuous answers.
     weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether `sample_weight` counts rows, or is a survey weight, which makes errors robust.
+        Whether `sample_weight` counts identical rows, or is a survey weight, which makes the
+        standard errors robust.
     n_jobs : int, optional
-        Threads that share the blocks of rows. The result does not depend on it.
+        The number of threads, which work on separate blocks of rows. The result does not depend on
+        it.
     l1_ratio : float, default=0
         The share of the penalty that is ``alpha * sum(abs(coef))``, as in ``ElasticNet``.
     solver : {"auto", "newton", "lbfgs"}, default="auto"
@@ -63,21 +65,23 @@ class RRLogisticRegression(ChunkedModel, TrialsModel, PenalizedModel):
     classes_ : ndarray of shape (2,)
         The sorted labels.
     coef_ : ndarray of shape (1, n_features)
-        Slopes towards ``classes_[1]``. Design columns get none, and ``coef_names_`` names the rest.
+        The slopes for the probability that the truth is ``classes_[1]``. Design columns get none,
+        and ``coef_names_`` names the rest.
     intercept_ : ndarray of shape (1,)
         The intercept, in the same direction.
     params_ : ndarray of shape (n_params,)
-        The intercept and the slopes towards `pos_label`.
+        The intercept and the slopes for the probability that the truth is `pos_label`.
     param_names_ : ndarray of str
         Their names.
     standard_errors_ : ndarray of shape (n_params,)
-        Their standard errors: NaN for a parameter that is aliased or runs away.
+        Their standard errors: NaN for a parameter that is aliased (its column is a linear
+        combination of earlier ones) or has no finite estimate.
     covariance_ : ndarray of shape (n_params, n_params)
         Their covariance.
     log_likelihood_ : float
         The log-likelihood of the answers, without any penalty.
     n_iter_ : int
-        The solver's steps.
+        The number of iterations of the solver.
     converged_ : bool
         Whether a finite maximum was found.
 
