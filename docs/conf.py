@@ -4,6 +4,8 @@ import os
 import re
 from pathlib import Path
 
+from sphinx_gallery.sorting import ExplicitOrder
+
 import skrr
 
 project, release, author = "skrr", skrr.__version__, "The skrr developers"
@@ -13,29 +15,39 @@ templates_path = ["_templates"]
 html_theme, html_title, html_show_copyright = "furo", "skrr", False
 myst_heading_anchors, myst_enable_extensions = 2, ["dollarmath"]
 default_role = "literal"
+nitpicky = True
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 
 
-def _can_run(example: Path) -> bool:
-    """Whether the real surveys that an example loads are at hand. The build downloads none."""
+def _can_run(script: Path) -> bool:
+    """Whether the real surveys that a script loads are at hand, or can be downloaded."""
     try:
-        for name in set(re.findall(r"fetch_\w+", example.read_text())):
-            getattr(skrr.datasets, name)(download_if_missing=False)
+        for name in set(re.findall(r"fetch_\w+", script.read_text())):
+            getattr(skrr.datasets, name)()
     except OSError:
         return False
     return True
 
 
 os.environ |= {"SKRR_QUICK": "1", "TQDM_DISABLE": "1"}
-_examples = Path(__file__).parents[1].glob("examples/*.py")
+_folders = {"tutorials": "tutorials", "examples": "gallery"}
+_scripts = [path for name in _folders for path in Path(__file__).parents[1].glob(f"{name}/*.py")]
+# The gallery goes from first steps, through real surveys, to simulation studies.
+_order = """
+    researcher practitioner
+    hidden_curve quickstart plan_a_survey three_classes two_questions
+    prevalence_table nigeria plagiarism doping minarets mturk truth_as_predictor student_misconduct
+    coal_miners reenlistment smoking student_cheating ordered_answers
+    franklin private_labels warner_logit rare_trait_coverage mixed_recovery brant_size_and_power
+"""
 sphinx_gallery_conf = {
-    "examples_dirs": "../examples",
-    "gallery_dirs": "gallery",
+    "examples_dirs": [f"../{name}" for name in _folders],
+    "gallery_dirs": list(_folders.values()),
     "filename_pattern": "|".join(
-        re.escape(os.sep + path.name) for path in _examples if _can_run(path)
+        re.escape(os.sep + path.name) for path in _scripts if _can_run(path)
     ),
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": ExplicitOrder([f"{name}.py" for name in _order.split()]),
     "download_all_examples": False,
     "write_computation_times": False,
 }

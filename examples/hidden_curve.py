@@ -2,8 +2,10 @@
 Seeing through the noise
 ========================
 
-Under ``Crosswise(0.25)`` a true yes makes the answer yes *less* likely, and the share of yes moves
-only between 25% and 75%. The fit recovers the curve of the truth from those answers.
+In this made-up survey, students roll a die before saying whether they have cheated. On a six they
+must say yes, on a one they must say no, and otherwise they tell the truth. So the share of yeses
+stays between 1/6 and 5/6, and understates how much cheating rises with stress. A regression that
+knows about the die recovers the true curve.
 """
 
 import matplotlib.pyplot as plt
@@ -11,23 +13,30 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from skrr import RRLogisticRegression
+from skrr import FormulaModel
 from skrr.datasets import make_survey
-from skrr.designs import Crosswise
+from skrr.designs import ForcedResponse
 from skrr.plots import CurveDisplay
 
-X, answers = make_survey(5000, Crosswise(0.25), coef=[1.0], intercept=-1.0, random_state=0)
-model = RRLogisticRegression(Crosswise(0.25)).fit(X, answers)
+die = ForcedResponse(yes=1 / 6, no=1 / 6)
+X, answers = make_survey(10_000, die, coef=[2.0], intercept=-1.5, random_state=0)
+survey = pd.DataFrame({"stress": X[:, 0], "cheated": answers})
+model = FormulaModel("cheated ~ stress", design=die).fit(survey)
 
 _, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")
-CurveDisplay.from_estimator(model, X, 0, ax=ax)
-ax.lines[0].set_label("Fitted truth, with its 95% band")
-grid = np.linspace(X.min(), X.max())
-ax.plot(grid, expit(grid - 1), "k:", label="Hidden truth")
-means = (
-    pd.DataFrame({"x": X[:, 0], "yes": answers}).groupby(pd.qcut(X[:, 0], 15), observed=True).mean()
+CurveDisplay.from_estimator(model, survey, "stress", ax=ax)
+ax.lines[0].set_label("Cheated, as skrr estimates it")
+stress = np.linspace(-3, 3)
+ax.plot(stress, expit(2 * stress - 1.5), "k:", label="Cheated, in truth")
+means = survey.groupby(pd.cut(survey["stress"], np.linspace(-2.8, 2.8, 15)), observed=True).mean()
+ax.plot(means["stress"], means["cheated"], "o", color="C1", markersize=5, label="Said yes")
+ax.annotate(
+    "The die makes one in six say yes",
+    xy=means.iloc[2],
+    xytext=(-2.8, 0.38),
+    color="C1",
+    arrowprops={"arrowstyle": "->", "color": "C1"},
 )
-ax.plot(means["x"], means["yes"], "o", color="C1", markersize=4, label="Share of the answer yes")
-ax.set(ylabel="Probability", ylim=(0, 1.2), yticks=[0, 0.5, 1])
-ax.legend(frameon=False, loc="upper left", ncols=2, fontsize="small")
+ax.set(xlabel="Stress", ylabel="Share of students", xlim=(-3, 3), ylim=(-0.02, 1))
+ax.legend(frameon=False, loc="upper left")
 plt.show()

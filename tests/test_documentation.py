@@ -22,6 +22,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```py" in page.read_text()
 ]
+SCRIPTS = sorted([*ROOT.glob("examples/*.py"), *ROOT.glob("tutorials/*.py")])
 
 
 def check_transcript(text, name, names=None):
@@ -52,18 +53,16 @@ def test_page(page):
     plt.close("all")
 
 
-@pytest.mark.parametrize(
-    "script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name
-)
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-def test_example(script, monkeypatch, capsys):
+def test_example(script, monkeypatch):
     for loader in set(re.findall(r"fetch_\w+", script.read_text())):
         frame = real(getattr(skrr.datasets, loader)).copy()  # read once for all tests
         monkeypatch.setattr(skrr.datasets, loader, functools.partial(Bunch, frame=frame))
     monkeypatch.setenv("SKRR_QUICK", "1")
     plt.close("all")
     runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out or plt.get_fignums()
+    assert any(axes.has_data() for n in plt.get_fignums() for axes in plt.figure(n).axes)
     plt.close("all")
 
 
