@@ -60,8 +60,9 @@ def thin_cells(expected: Array) -> str:
     if (expected < 5).mean() <= 0.2 and expected.min() >= 1:
         return ""
     return (
-        f"The cells are too thin for a chi-square: {(expected < 5).mean():.0%} of the expected "
-        f"counts are below 5, the least is {expected.min():.2g}, so the p-value is unreliable."
+        f"The cells are too thin for a chi-square test: {(expected < 5).mean():.0%} of the "
+        f"expected counts are below 5, and the smallest is {expected.min():.2g}, so the p-value "
+        "is unreliable."
     )
 
 

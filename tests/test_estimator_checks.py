@@ -133,6 +133,6 @@ def test_scikit_learn_checks(estimator):
         failed.pop("check_sample_weight_equivalence_on_dense_data", None)
         failed.pop("check_sample_weight_equivalence_on_sparse_data", None)
     if isinstance(estimator, RRPredictorLinear):  # some checks' y has no noise, which is refused
-        failed = {k: e for k, e in failed.items() if "SD runs to zero" not in f"{e}{e.__cause__}"}
+        failed = {k: e for k, e in failed.items() if "SD tends to zero" not in f"{e}{e.__cause__}"}
         assert sum(r["status"] == "passed" for r in results) > 0.8 * len(results)
     assert not failed

@@ -91,10 +91,13 @@ def sample_correction(
         for own in (plain, wider)
     )
     ratio = (long[short > 0] / short[short > 0]).max(initial=1)
-    cause = "Few clusters, few events or very unequal weights carry the standard errors"
+    cause = "The standard errors rest on few clusters, few events or very unequal weights"
     if ratio > (_CORRECTED if survey.n_clusters else _NOTED):
-        return wider, f"{cause}, so tests and intervals are corrected for that, unlike R's."
-    return plain, f"{cause}, so intervals may cover somewhat too seldom." * bool(ratio > _NOTED)
+        return wider, (
+            f"{cause}, so tests and intervals are corrected for that, unlike those of R's survey "
+            "package."
+        )
+    return plain, f"{cause}, so intervals may be somewhat too short." * bool(ratio > _NOTED)
 
 
 def describe(structure: Structure) -> str:

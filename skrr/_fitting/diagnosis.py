@@ -35,15 +35,15 @@ def diagnose(fit: Fit, doubt: str, beaten: bool, remedy: str) -> Fit:
         )
     if (repeated := fit.aliased & ~empty).any():
         fit = fit.noted(
-            f"Aliased columns, which repeat what earlier ones say: {listing(named(repeated))}. "
-            "Each has a zero in params_, and is blank in tables. Drop them (for one-hot columns, "
-            "use drop='first').",
+            "Aliased columns, which are linear combinations of earlier ones: "
+            f"{listing(named(repeated))}. Each has a zero in params_, and is blank in tables. "
+            "Drop them (for one-hot columns, use drop='first').",
             IdentificationWarning,
         )
     if not fit.converged:
         fit = fit.noted(
             f"The likelihood has no finite maximum in {listing(named(fit.unbounded))}: the "
-            f"estimates run away or are not determined, and get no standard errors. {remedy}",
+            f"estimates are infinite or not identified, and get no standard errors. {remedy}",
             BoundaryWarning,
         )
     if beaten:
@@ -79,7 +79,7 @@ def add_cautions(fit: Fit, survey: Survey, pull: Array) -> Fit:
             cautions.append(
                 f"The robust standard error of {listing(named(lonely))} rests on one or two "
                 f"{'clusters' if fit.n_clusters else 'rows'}, so it is unreliable. Merge rare "
-                "levels, trim extreme weights, or use model-based errors."
+                "levels, trim extreme weights, or use model-based standard errors."
             )
     if fit.method.penalty:
         biased = (np.abs(pull) > _BIAS * standard_errors(fit.linear_covariance)) & ~fit.is_blank
@@ -91,7 +91,7 @@ def add_cautions(fit: Fit, survey: Survey, pull: Array) -> Fit:
         elif survey.is_randomized and biased.any():
             wald_only = (
                 f"Jeffreys' prior moves {listing(named(biased))} by over a third of a standard "
-                "error, so Wald intervals cover too seldom. Use profile_intervals."
+                "error, so Wald intervals cover the true value too seldom. Use profile_intervals."
             )
             fit = replace(fit, wald_cautions=(wald_only,))
     return replace(fit, cautions=tuple(filter(None, cautions))) if any(cautions) else fit

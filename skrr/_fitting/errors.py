@@ -77,8 +77,8 @@ def estimate_errors(
         kind = f"cluster-{kind} ({count:,} clusters)"
     if count <= max(basis.shape[1], FEW_CLUSTERS):
         doubt = (
-            f"{count:.0f} {units} are too few for robust errors of {basis.shape[1]} "
-            "parameters, which come out too small. Use model-based errors, or more data."
+            f"{count:.0f} {units} are too few for robust standard errors of {basis.shape[1]} "
+            "parameters, which come out too small. Use model-based standard errors, or more data."
         )
     covariance = transform(bread, meat)
     return errors._replace(covariance=covariance, kind=kind, correction=correction, doubt=doubt)
@@ -103,7 +103,8 @@ def _of_sample(
     if usable < max(root.shape[1], FEW_CLUSTERS) and not structure.refusal:
         doubt = (
             f"The sample's {df} degrees of freedom are too few for the standard errors of "
-            f"{root.shape[1]} parameters, which come out too small. Use fewer, or more clusters."
+            f"{root.shape[1]} parameters, which come out too small. Use fewer parameters, or more "
+            "clusters."
         )
     own, sandwich = (transform(problem.uncentering, matrix) for matrix in (covariance, sandwich))
     correction, note = sample_correction(survey.given, own, usable, sandwich, corrected)

@@ -191,7 +191,7 @@ def _misuses(tool: Any) -> Iterator[str]:
         return
     for kind, remedy in _REFITTING.items():
         if isinstance(tool, kind) and not _is_randomized(options.get("final_estimator")):
-            yield f"{name} takes y for the truth, but y holds randomized answers: {remedy}."
+            yield f"{name} treats y as the true labels, but y holds randomized answers: {remedy}."
     if options.get("oob_score"):
         yield f"The oob_score of {name} is the accuracy on randomized answers: use make_rr_scorer."
     steps = [step for _, step in tool.steps] if isinstance(tool, Pipeline) else [tool]
@@ -273,8 +273,8 @@ def _recodes(call: _Call) -> Iterator[str]:
             if _takes_answers(model) and _reads_differently(model, call.y, codes):
                 yield (
                     f"{name} recodes y as 0, 1, ... in sorted order, which changes what the "
-                    f"answers mean to {type(model).__name__}. Code y so yourself, in the design's "
-                    "order, and leave out pos_label and categories."
+                    f"answers mean to {type(model).__name__}. Code y as 0, 1, ... yourself, in "
+                    "the design's order, and leave out pos_label and categories."
                 )
 
 
@@ -333,8 +333,9 @@ def _compares_other_rows(call: _Call) -> Iterator[str]:
 
 def _rebalancing(name: str) -> str:
     return (
-        f"{name} rebalances the answers, which changes their noise, so the design is undone "
-        "wrongly. Leave it out, and set a threshold with FixedThresholdClassifier instead."
+        f"{name} rebalances the answers, which changes their probabilities under the design, so "
+        "the correction for randomization is wrong. Leave it out, and set a threshold with "
+        "FixedThresholdClassifier instead."
     )
 
 

@@ -119,8 +119,8 @@ def sampling_columns(sampling: Sampling) -> list[str]:
             names += [value] if isinstance(value, str) else list(value)
         elif argument != "replicate_scale" and not np.isscalar(value):
             raise ValueError(
-                f"Sampling's {argument} must name a column here, so that it follows the rows into "
-                f"folds; got a {type(value).__name__}. Add it to the table."
+                f"Sampling's {argument} must name a column here, so that cross-validation can "
+                f"split it with the rows; got a {type(value).__name__}. Add it to the table."
             )
     return names
 

@@ -61,8 +61,9 @@ class Table:
         """The designs of each outcome, which predictions of the truth can do without."""
         if self.given_designs is None:
             raise ValueError(
-                "The design columns of X are absent or empty. Predictions of the truth need none, "
-                "but answers do: keep the columns that describe each row's design."
+                "The design columns of X are absent or empty. Predicting the truth does not need "
+                "them, but anything that involves the answers does: keep the columns that "
+                "describe each row's design."
             )
         return self.given_designs
 

@@ -154,7 +154,7 @@ def read_clusters(clusters: Data, weights: Array) -> Array | None:
     codes, _ = read_levels("clusters", clusters, len(weights))
     if np.ptp(codes[weights > 0]) == 0:
         raise ValueError(
-            "clusters has a single label, and cluster-robust errors need many. Pass the id of "
-            "each row's cluster, or leave clusters out."
+            "clusters has a single label, and cluster-robust standard errors need many. Pass the "
+            "id of each row's cluster, or leave clusters out."
         )
     return codes

@@ -35,8 +35,9 @@ def refuse_anchors(departure: str, what: str) -> None:
     """Refuse the departures that act on the control question's own truth, which is not at hand."""
     if departure in ("carriers-deny", "unrelated-question"):
         raise ValueError(
-            f"{what} tells only of departures that ignore the truth; got departure={departure!r}. "
-            'Use "random-answer", "self-protective" or "free", or leave the anchor\'s rows out.'
+            f"{what} can measure only departures that do not depend on the true answer; got "
+            f'departure={departure!r}. Use "random-answer", "self-protective" or "free", or leave '
+            "the anchor's rows out."
         )
 
 

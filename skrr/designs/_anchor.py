@@ -9,8 +9,8 @@ from skrr._typing import Array
 from skrr.designs._base import DiscreteDesign
 
 ALONE = (
-    "An anchor's answers say nothing of the trait, so they need another arm. Give the sensitive "
-    "question's answers as further rows, each with its own design."
+    "An anchor's answers say nothing of the trait, so they cannot be analysed alone. Give the "
+    "sensitive question's answers as further rows, each with its own design."
 )
 
 

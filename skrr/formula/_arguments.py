@@ -47,7 +47,7 @@ def configure(template: Any, reading: Reading, terms: list[Terms], design: Any) 
         if "groups" not in known:
             raise ValueError(
                 f"The formula has random effects, and {name} has none. Pass "
-                "estimator=RRMixedLogisticRegression(), or remove the bars."
+                "estimator=RRMixedLogisticRegression(), or remove the terms like (1 | group)."
             )
         settings["groups"] = list(reading.plan.groups)
         settings["random_slopes"] = reading.random_slopes(rights[0]) or None

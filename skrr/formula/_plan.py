@@ -156,7 +156,10 @@ class Reading:
         members = [[names.column(text) for text in bar.columns] for bar in self.bars]
         groups = {":".join(own): own for own in members}
         if len(groups) < len(members):
-            raise ValueError("The formula has two bars for one group. Join them: (1 + x | group).")
+            raise ValueError(
+                "The formula has two bars, or random-effect terms, for one group. Join them: "
+                "(1 + x | group)."
+            )
         owned = {key: _columns(key, value, columns) for key, value in counts.items()}
         encoders = designs.named_encoders(design, columns)
         ready = designs.ready_columns(design, encoders, columns)
@@ -265,8 +268,8 @@ def _columns(argument: str, value: Any, columns: list[str]) -> list[str]:
     names = list(value) if argument == "trials" and isinstance(value, list | tuple) else [value]
     if not all(isinstance(name, str) for name in names):
         raise ValueError(
-            f"{shown} must be the name of a column, so that it follows the rows into folds; got a "
-            f"{type(value).__name__}. Add it to the table."
+            f"{shown} must be the name of a column, so that cross-validation can split it with "
+            f"the rows; got a {type(value).__name__}. Add it to the table."
         )
     for name in names:
         if name not in columns:
@@ -284,7 +287,9 @@ def _check_parts(parts: Any) -> dict[str, str]:
         )
     read = {argument: sides(text) for argument, text in parts.items()}
     if any(left or take_bars(right)[1] for left, right in read.values()):
-        raise ValueError(f"parts take terms alone, with no outcome and no bar; got {parts!r}.")
+        raise ValueError(
+            f"parts take terms alone, with no outcome and no bar (random effect); got {parts!r}."
+        )
     return {argument: right for argument, (_, right) in read.items()}
 
 

@@ -50,7 +50,7 @@ _HINTS = {
     "'isnan' not supported": "To make text, use ifelse(condition, yes, no).",
     "rand_": "Put each comparison in brackets, as in I((a == 1) & (b == 1)).",
     "ror_": "Put each comparison in brackets, as in I((a == 1) | (b == 1)).",
-    "M8[": "Make a number of a date, as in I(date.dt.year).",
+    "M8[": "Convert a date to a number, as in I(date.dt.year).",
 }
 FUNCTIONS = {*TRANSFORMS, *_CONTEXT}
 

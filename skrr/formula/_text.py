@@ -63,7 +63,7 @@ def take_bars(right: str) -> tuple[str, list[Bar]]:
     """Return the right side without its bars, and those."""
     fixed, bars = [], []
     if right.endswith("+"):
-        raise ValueError(f"The formula's terms {right!r} cannot be read: a last one is missing.")
+        raise ValueError(f"The formula's terms {right!r} cannot be read: the last term is missing.")
     for term in split(right, "+"):
         first, *removed = split(term, "-")
         is_bracket = first.startswith("(") and split(first, ":") == [first] == split(first, "*")

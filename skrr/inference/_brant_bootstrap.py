@@ -78,8 +78,8 @@ def bootstrap(resampler: Resampler, features: Features, n: int, **options: Any) 
     observed = resampler.measure(resampler.survey, features, resampler.thresholds, resampler.slopes)
     if observed is None:
         raise ValueError(
-            'bootstrap="iterated" needs finite separate fits, but a cut is separated. Use '
-            '"one-step".'
+            'bootstrap="iterated" needs finite separate fits, but a cut is separated: the '
+            'features predict its answers perfectly. Use "one-step".'
         )
     results = replicate([partial(_draw, resampler)], n, **options)
     draws = [result for result in results if result is not None]

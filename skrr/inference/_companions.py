@@ -86,7 +86,7 @@ class Companions(NamedTuple):
             warn(
                 f"The result for {self._named(tied)} is misleading: {self.names[tied[0]]!r} and "
                 f"{self._named(others)} are derived from one another or from one variable, yet "
-                f"one moves while the rest stay put. {_BY_STEP}",
+                f"one is changed while the rest are held fixed. {_BY_STEP}",
                 IdentificationWarning,
             )
         for own in {

@@ -156,8 +156,9 @@ def _slope(steps: Steps, j: int) -> Contrast | None:
     if jumps.mean() > 0.5 or len(np.unique(values[~np.isnan(values)])) <= _MOST_LEVELS:
         return None
     warn(
-        f"A step cuts {name!r} into bins, so it has no derivative. Its effect is the change for "
-        "each unit, over a standard deviation around each value. CurveDisplay shows the steps.",
+        f"A Pipeline step cuts {name!r} into bins, so it has no derivative. Its effect is the "
+        "change per unit, measured across one standard deviation around each value. CurveDisplay "
+        "shows the steps.",
         ApproximationWarning,
     )
     return Contrast(name, "change per unit", partial(ends, spread / 2))

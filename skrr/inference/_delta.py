@@ -38,7 +38,8 @@ def check_errors(fit: Fit) -> None:
     if fit.is_weak and not fit.wald_cautions:
         warn(
             "The randomized answers say so little that intervals of effects and probabilities "
-            "cover too seldom. Use fewer features, or estimate_prevalence and profile_intervals.",
+            "cover the true value too seldom. Use fewer features, or estimate_prevalence and "
+            "profile_intervals.",
             ApproximationWarning,
         )
 

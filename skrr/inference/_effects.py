@@ -96,7 +96,10 @@ def marginal_effects(
     [0.2, -0.1]
     """
     if features is not None and variables is not None:
-        raise ValueError("features and variables both choose what to move. Give one of them.")
+        raise ValueError(
+            "features and variables both choose the columns whose effects are computed. Give one "
+            "of them."
+        )
     X, by, sample_weight = bind_average(model, X, by, sample_weight)
     steps = Steps(model, X)
     if steps.formula is not None and features is None and variables is None:

@@ -75,9 +75,10 @@ class Steps:
         drift = (np.abs(after - self.values[anchors]) > 1e-6 * self.spreads).any(axis=0)
         if drift.any():
             raise DependsOnRows(
-                f"A step computes {listing(np.array(table.names)[drift])} from the other rows that "
-                "it is given, as subtracting their mean does, so a row has no prediction of its "
-                "own. Use a fitted step, such as StandardScaler, or a fixed number."
+                f"A Pipeline step computes {listing(np.array(table.names)[drift])} from the other "
+                "rows that it is given, as subtracting their mean does, so a row has no "
+                "prediction of its own. Use a fitted step, such as StandardScaler, or a fixed "
+                "number."
             )
         return replace(table, values=dense(table.values)).take(np.arange(len(rows)))
 

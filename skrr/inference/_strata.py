@@ -54,8 +54,9 @@ def contrast_subgroups(
     bases = _references(labels, by, reference)
     if result.dependence:
         warn(
-            f"The subgroups are taken as independent, but they share {result.dependence}, so these "
-            "errors are rough. Fit a model with the subgroups as a factor, and contrast that.",
+            f"The subgroups are taken as independent, but they share {result.dependence}, so "
+            "these standard errors are rough. Fit a model with the subgroups as a factor, and "
+            "contrast that.",
             ApproximationWarning,
         )
     own, correlations = np.flatnonzero(bases != np.arange(len(bases))), shares.correlations(bases)

@@ -111,7 +111,8 @@ def _refuse(**options: Any) -> None:
     if given := [name for name, value in options.items() if value is not None]:
         raise ValueError(
             f"A fit to a Dask collection takes no {listing(given)}. Leave that out, or pass data "
-            "that are in memory, with .compute(). Weights and robust errors do work on Dask."
+            "that are in memory, with .compute(). Weights and robust standard errors do work on "
+            "Dask."
         )
 
 

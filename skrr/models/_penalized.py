@@ -24,8 +24,9 @@ from skrr.models._parametric import ParametricModel
 # Beyond this many parameters, a Newton step costs as much as many first-order ones.
 _MANY_PARAMETERS = 150
 _REMEDY = (
-    f'Those need solver="newton", which takes l1_ratio=0 and up to {MAX_COLUMNS:,} slopes. For '
-    "columns that a penalty has chosen, refit on other rows than those that chose them."
+    f'Standard errors need solver="newton", which takes l1_ratio=0 and up to {MAX_COLUMNS:,} '
+    "slopes. To test columns that a penalty has selected, refit on rows that were not used to "
+    "select them."
 )
 
 
@@ -120,7 +121,7 @@ class PenalizedModel(ParametricModel):
             return False
         if isinstance(survey, ChunkedSurvey):
             raise ValueError(
-                'This fit takes the solver "lbfgs", whose many passes are too slow on Dask. Use '
+                'This fit uses the solver "lbfgs", whose many passes are too slow on Dask. Use '
                 f'solver="newton", with l1_ratio=0 and up to {MAX_COLUMNS:,} slopes.'
             )
         asked = {"covariance": self.covariance, "prior": getattr(self, "prior", None)}
@@ -128,7 +129,7 @@ class PenalizedModel(ParametricModel):
         asked["clusters"] = survey.given.clusters if has_clusters else None
         if name := next((name for name, value in asked.items() if value is not None), None):
             raise ValueError(
-                f'This fit takes the solver "lbfgs", which has no standard errors and no use for '
+                'This fit uses the solver "lbfgs", which has no standard errors and no use for '
                 f"{name}. Leave that out. {_REMEDY}"
             )
         return True
@@ -153,7 +154,7 @@ class PenalizedModel(ParametricModel):
 def _check_end(fit: FirstOrderFit) -> None:
     if not fit.is_bounded:
         warn(
-            "The likelihood has no finite maximum: some estimates run away or are not determined. "
+            "The likelihood has no finite maximum: some estimates are infinite or not identified. "
             "Use a penalty alpha > 0, or drop or merge columns.",
             BoundaryWarning,
         )

@@ -98,7 +98,10 @@ def best_design(
     given = zip(MEASURES, (epsilon, jeopardy, suspicion), strict=True)
     caps = {name: cap for name, cap in given if cap is not None}
     if not caps:
-        raise ValueError("Give a cap on epsilon, jeopardy or suspicion: with none, ask directly.")
+        raise ValueError(
+            "Give a cap on epsilon, jeopardy or suspicion: without a cap, direct questioning is "
+            "the most precise design."
+        )
     for name, cap in caps.items():
         (check_probability if name == "suspicion" else check_number)(name, cap)
     shares, rows = class_shares(prevalence, None), {}
@@ -111,8 +114,8 @@ def best_design(
     if "variance" not in table:
         raise ValueError(
             f"No design of these families meets the caps {caps} at prevalence={prevalence}. "
-            "Suspicion always exceeds the prevalence, and jeopardy 1; and a design with a certain "
-            "answer, such as Triangular, has an infinite epsilon."
+            "Suspicion always exceeds the prevalence, and jeopardy always exceeds 1. A design in "
+            "which an answer rules out a class, such as Triangular, has an infinite epsilon."
         )
     table = table.sort_values("variance", kind="stable", key=lambda values: values.round(6))
     return DesignChoice(table["design"].iloc[0], float(table["variance"].iloc[0]), table)

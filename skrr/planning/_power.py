@@ -285,7 +285,7 @@ def _test_moments(
             raise ValueError("null is needed for one group: give the share to test against.")
         check_probability("null", null)
         return shares[0] - null, math.sqrt(variances([null])[0]), math.sqrt(actual[0])
-    check_probability("The size of null", abs(null or 0))
+    check_probability("The absolute value of null", abs(null or 0))
     effect = shares[0] - shares[1] - (null or 0)
     # The null hypothesis pools the groups, each by its precision at their midpoint.
     middle = variances([sum(shares) / 2] * 2) + 1e-300

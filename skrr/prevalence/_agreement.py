@@ -42,7 +42,7 @@ def tests_of_fit(
     pvalues, scaled = special.chdtrc(df, statistics), ""
     if sample.structure is not None:
         effects, unevenness = _design_effects(sample, expected, slopes, spare)
-        statistics, scaled = statistics / effects, "It is divided by its design effect."
+        statistics, scaled = statistics / effects, "The statistic is divided by its design effect."
         rest = np.minimum(
             effective_units(sample) - 1, sample.structure.df(sample.groups, sample.count)
         )
@@ -54,7 +54,7 @@ def tests_of_fit(
         own = expected[mix.starts[g] : mix.starts[g] + mix.sizes[g]]
         thin = thin_cells(own / sample.weighting_effect[g])
         held = "An estimate on its bound adds a degree of freedom." * bool(n_held[g])
-        note = " ".join(filter(None, [thin and f"{thin} So none is given.", held, scaled]))
+        note = " ".join(filter(None, [thin and f"{thin} No p-value is given.", held, scaled]))
         tests[g] = HypothesisTest(
             float(statistics[g]), np.nan if thin else float(pvalues[g]), int(df[g]), note
         )

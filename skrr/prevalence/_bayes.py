@@ -56,7 +56,7 @@ def posterior(own: Evidence, prior: Array) -> Posterior:
     if 1 / (weights @ weights) < 400:
         warn(
             f"The posterior of {len(prior)} classes rests on {1 / (weights @ weights):.0f} "
-            'effective points, so it is rough. Merge classes, or use method="ml".',
+            'effective integration points, so it is rough. Merge classes, or use method="ml".',
             ApproximationWarning,
         )
     return summarize(draws, weights @ np.exp(draws.logs))

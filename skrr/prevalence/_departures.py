@@ -183,8 +183,8 @@ def _check_identified(
     if (singular := curvatures[:, 0] < 1e-10 * curvatures[:, -1]).any():
         raise ValueError(
             f"The designs of {names[singular.argmax()]} cannot tell departure={departure!r} from "
-            f"the prevalence. That takes {IDENTIFYING_DESIGNS[departure]}. Add such an arm, or "
-            "leave departure out."
+            f"the prevalence. Separating them takes {IDENTIFYING_DESIGNS[departure]}. Add such an "
+            "arm, or leave departure out."
         )
 
 

@@ -212,8 +212,9 @@ def _without_anchors(sample: Sample) -> Sample:
     if not is_anchor.any():
         return sample
     warn(
-        f"The anchor's {n_rows(is_anchor.sum())} enter goodness_of_fit alone. To correct the "
-        'prevalence by them, pass departure="random-answer" or another departure.',
+        f"The anchor's {n_rows(is_anchor.sum())} enter goodness_of_fit alone, and do not affect "
+        'the estimate. To correct the prevalence by them, pass departure="random-answer" or '
+        "another departure.",
         IdentificationWarning,
     )
     return sample.take(np.flatnonzero(~is_anchor))
@@ -243,7 +244,7 @@ def _check_sample(sample: Sample, names: list[str]) -> None:
             )
         if counts.min() <= FEW_CLUSTERS:
             warn(
-                f"An estimate rests on {counts.min()} clusters, too few for a robust error: its "
-                "interval is too short. Pool subgroups, or use more clusters.",
+                f"An estimate rests on {counts.min()} clusters, too few for a robust standard "
+                "error: its interval is too short. Pool subgroups, or use more clusters.",
                 ApproximationWarning,
             )

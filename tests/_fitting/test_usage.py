@@ -83,7 +83,7 @@ MISUSES = {
     ],
     "'f1_score'": [fit(GridSearchCV(MODEL, GRID, scoring=make_scorer(f1_score)))],
     "rr_accuracy_score": [fit(selection.TunedThresholdClassifierCV(MODEL))],
-    "takes y for the truth": [
+    "treats y as the true labels": [
         fit(CalibratedClassifierCV(MODEL)),
         lambda: CalibratedClassifierCV(frozen()).fit(X, Y),
         fit(ensemble.StackingClassifier([("m", MODEL)])),

@@ -215,7 +215,7 @@ def test_anchors():
     encoder, data = DesignEncoder("arm", designs=dict(enumerate(designs))), rows([640, 660])
     with pytest.warns(IdentificationWarning, match="tell RRLogisticRegression nothing"):
         FormulaModel("y ~ 1", design=encoder).fit(data)
-    with pytest.raises(ValueError, match="departures that ignore the truth"):
+    with pytest.raises(ValueError, match="do not depend on the true answer"):
         FormulaModel("y ~ 1", RRCompositeRegression(departure="carriers-deny"), design=encoder).fit(
             data
         )
@@ -225,7 +225,7 @@ def test_anchors():
         lambda: RRLogisticRegression(designs[1]).fit([[0], [1]], [0, 1]),
         lambda: FormulaModel("y ~ 1", RRCompositeRegression(), design=encoder).fit(data[1000:]),
     ]:
-        with pytest.raises(ValueError, match="need another arm"):
+        with pytest.raises(ValueError, match="cannot be analysed alone"):
             call()
 
 

@@ -80,7 +80,7 @@ class MixedLikelihood(Likelihood):
         return rule[0] ** len(self.factors[0].z) * math.prod(rule[1:]) <= MAX_NODES
 
     def unit_scores(self, params: Array) -> Iterator[tuple[slice, Array]]:
-        raise NotImplementedError("Robust errors are refused for several factors.")
+        raise NotImplementedError("Robust standard errors need a single grouping factor.")
 
     def posteriors(self) -> list[Posterior]:
         """Return each factor's posterior of its unit effects, as of the last evaluation."""

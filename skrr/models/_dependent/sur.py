@@ -179,8 +179,8 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
             pvalue = float(stats.f.sf(ratio, *df))
             if self._fit.correction and any(pvalue < a <= test.pvalue for a in (0.01, 0.05)):
                 warn(
-                    "The F test takes the outcomes' covariance as known, which few rows do not "
-                    f"bear out. Report wald_test, which allows for it: p = {test.pvalue:.3f}.",
+                    "The F test takes the outcomes' covariance as known, but it is estimated from "
+                    f"few rows. Report wald_test, which allows for it: p = {test.pvalue:.3f}.",
                     ApproximationWarning,
                 )
             return HypothesisTest(ratio, pvalue, df)
@@ -210,8 +210,9 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
             limit = correction.joint(np.eye(len(shape)), n_free).ppf(confidence_level)
         elif correction and correction.common > 1 / 20:
             warn(
-                "The region takes the outcomes' covariance as known, which so few rows do not bear "
-                "out: it is too small. Test the parameters in question with wald_test.",
+                "The region takes the outcomes' covariance as known, but that is estimated from "
+                "few rows, so the region is too small. Test the parameters in question with "
+                "wald_test.",
                 ApproximationWarning,
             )
         return ConfidenceRegion(self.params_, shape, float(limit), confidence_level)
@@ -283,8 +284,8 @@ class DependentLogitSUR(LogProba, ClassifierMixin, ProportionsModel):
         if self.method_ == "zellner-lee" and (self._method(survey).robust or has_trials):
             raise ValueError(
                 'method="zellner-lee" pools independent yes/no rows, so it takes counts in '
-                "sample_weight but no trials, clusters, sampling weights or robust errors. Use "
-                '"iterated".'
+                "sample_weight but no trials, clusters, sampling weights or robust standard "
+                'errors. Use "iterated".'
             )
 
     def _solve(self, survey: Survey) -> tuple[Survey, Problem, Maximum]:

@@ -58,8 +58,7 @@ def pool_cells(survey: Survey) -> tuple[Survey, Array]:
 def _refuse_thin(thin: Array) -> None:
     if thin.any():
         raise ValueError(
-            f"{thin.sum():,} of the {len(thin):,} distinct rows of X are too thin for "
-            '"zellner-lee": '
-            f"each needs {_SMALLEST_CELL} or more answers, in which every outcome varies and none "
-            'repeats another. Use method="iterated", or coarsen the features.'
+            f"{thin.sum():,} of the {len(thin):,} distinct rows of X have too few answers for "
+            f'"zellner-lee": each needs {_SMALLEST_CELL} or more answers, in which every outcome '
+            'varies and none repeats another. Use method="iterated", or coarsen the features.'
         )

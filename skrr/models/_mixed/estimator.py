@@ -210,8 +210,8 @@ class RRMixedLogisticRegression(TrialsModel):
             self.covariance == "robust" or survey.clusters is not None
         ):
             raise ValueError(
-                "Robust errors and clusters need independent groups, so a single grouping factor. "
-                "With several, add the clusters to groups instead."
+                "Robust standard errors and clusters need independent groups, and so a single "
+                "grouping factor. With several factors, add the clusters to groups instead."
             )
 
     def _estimate(self, survey: Survey) -> Fit:

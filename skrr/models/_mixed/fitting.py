@@ -109,9 +109,10 @@ def _allow_for_gap(fit: Fit, problem: Problem, params: Array, gap: float, doubt:
             size = f"about {abs(error):.0%}" if abs(error) < 0.5 else "much"
             fit = fit.noted(
                 f"The levels of {factor.name} have too few answers for Laplace's method, by which "
-                f"this model integrates them: by quadrature along each, its variance is {size} too "
-                f"{'large' if error < 0 else 'small'}. Two factors with an intercept each are "
-                "integrated accurately, so drop a factor or the random slopes, or merge levels.",
+                "this model integrates their effects: a check by quadrature suggests that the "
+                f"factor's variance is {size} too {'large' if error < 0 else 'small'}. Two "
+                "factors with an intercept each are integrated accurately, so drop a factor or "
+                "the random slopes, or merge levels.",
                 ApproximationWarning,
             )
     return fit
@@ -120,8 +121,9 @@ def _allow_for_gap(fit: Fit, problem: Problem, params: Array, gap: float, doubt:
 def _note_accuracy(fit: Fit, is_settled: bool, is_cut_short: bool) -> Fit:
     if is_cut_short:
         return replace(fit, converged=False).noted(
-            "The fit met its bound on work before it had converged, so its estimates are rough. "
-            "The groups' effects may be too large to estimate: use fewer random effects.",
+            "The fit reached its limit on computation before it had converged, so its estimates "
+            "are rough. The groups' effects may be too large to estimate: use fewer random "
+            "effects.",
             ApproximationWarning,
         )
     if not is_settled and fit.method.fixed_rule:
@@ -132,8 +134,8 @@ def _note_accuracy(fit: Fit, is_settled: bool, is_cut_short: bool) -> Fit:
         )
     if not is_settled and fit.converged:
         return fit.noted(
-            f"The fit was still moving at {max(fit.method.rule)} quadrature points, the most that "
-            "are tried. The groups' effects may be too large to estimate.",
+            f"The estimates were still changing at {max(fit.method.rule)} quadrature points, the "
+            "most that are tried. The groups' effects may be too large to estimate.",
             ApproximationWarning,
         )
     return fit

@@ -188,8 +188,8 @@ def _check_values(y: Array, survey: Survey, n_classes: int) -> None:
 
 def _no_residuals(cause: str) -> ValueError:
     return ValueError(
-        f"The residual SD runs to zero: y can be fitted exactly by {cause}. Drop any feature that "
-        "is computed from y; for a yes/no outcome, use RRPredictorLogit."
+        f"The residual SD tends to zero: y can be fitted exactly by {cause}. Drop any feature "
+        "that is computed from y; for a yes/no outcome, use RRPredictorLogit."
     )
 
 
@@ -265,8 +265,9 @@ def _check_shape(fit: Fit, survey: Survey, n_classes: int) -> Fit:
     ):
         return fit
     return fit.noted(
-        "The truth's effect rests on the shape of y, and the answers do not bear it out: y is "
-        "probably skewed or has outliers, which the model takes for a second class. Transform y, "
-        "for example by its logarithm, or check the result with inference.correlation.",
+        "The estimated effect of the hidden truth rests on the shape of y, and the randomized "
+        "answers do not support it: y is probably skewed or has outliers, which the model "
+        "mistakes for a second class. Transform y, for example by its logarithm, or check the "
+        "result with inference.correlation.",
         IdentificationWarning,
     )

@@ -170,8 +170,8 @@ class RRCompositeRegression(TrialsModel):
         for j in np.flatnonzero(at_edge):
             fit = fit.noted(
                 f"{fit.parameters.names[j]} is {fit.params[j]:g}, the edge of its range, where it "
-                "has no standard error. The other errors allow for its being unknown, but are "
-                "rough. Use profile_intervals."
+                "has no standard error. The other standard errors allow for its being unknown, "
+                "but are rough. Use profile_intervals."
             )
         self.intercept_, self.coef_ = self._towards_last_class(fit)
         rates = self._rate(survey.table, fit)
@@ -246,10 +246,10 @@ class RRCompositeRegression(TrialsModel):
         if curvatures[0] >= 1e-9 * curvatures[-1]:
             return problem
         note = (
-            f"Only the shape of the link, if anything, tells the {self.departure} part from "
-            "the truth's, so the estimates stand or fall with that link. The design would "
-            f"identify it with {IDENTIFYING_DESIGNS[self.departure]}, assigned at random "
-            "and not used as a feature."
+            f"Only the shape of the link, if anything, separates the {self.departure} part from "
+            "the regression of the sensitive trait, so the estimates are valid only if that link "
+            f"is right. The design would identify it with {IDENTIFYING_DESIGNS[self.departure]}, "
+            "assigned at random and not used as a feature."
         )
         warn(note, IdentificationWarning)
         return replace(problem, notes=(note,))

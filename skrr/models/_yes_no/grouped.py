@@ -161,7 +161,9 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         likelihood: IndexLikelihood
         notes = []
         if (survey.counts()[1] == 1).all() and (survey.answers % 1).any():
-            notes.append("No trials were given, so the errors take each proportion for one trial.")
+            notes.append(
+                "No trials were given, so the standard errors treat each proportion as one trial."
+            )
         if self.method in ("ml", "min-chi2"):
             kind = Binomial if self.method == "ml" else ChiSquare
             likelihood = kind(features, layout, survey.counts())
@@ -203,7 +205,7 @@ class GroupedLogit(RegressorMixin, ProportionsModel):
         )
         self.pearson_, self.deviance_ = (chi_square_test(x, df, note) for x in (pearson, deviance))
         if note:  # Pearson's statistic bears thin cells far better
-            note += " So the deviance gets none: use pearson_."
+            note += " The deviance test therefore has no p-value: use pearson_."
             self.deviance_ = replace(self.deviance_, pvalue=np.nan, note=note)
         if fit.method.weight_type == "sampling" or fit.n_clusters:
             note = "With sampling weights or clusters the statistic is not chi-square."

@@ -127,8 +127,8 @@ def test_refusals():
     X, y = labels(200)
     for options, data, message in [
         ({"method": "zellner"}, (X, y), "needs proportions and their trials"),
-        ({"method": "zellner-lee"}, (X, y), 'too thin.*"iterated"'),
-        ({"method": "zellner-lee", "covariance": "robust"}, (X, y), "or robust errors"),
+        ({"method": "zellner-lee"}, (X, y), 'too few answers.*"iterated"'),
+        ({"method": "zellner-lee", "covariance": "robust"}, (X, y), "or robust standard errors"),
         ({}, (X, y[:, [0, 1, 0]]), "singular in 'y0', 'y2'"),
         ({}, (X, y * 0.5), "proportions need trials"),
         ({}, (X, y, None, np.ones((200, 2))), "the shape of y"),

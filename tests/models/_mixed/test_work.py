@@ -43,7 +43,7 @@ def test_a_fit_warns_at_its_bound_on_work(factors, monkeypatch):
     monkeypatch.setattr(base, "_MOST_PASSES", 2)
     X, y = panel(100, 20, WARNER, sd=2, item_sd=1)
     model = RRMixedLogisticRegression(WARNER, groups=factors)
-    with pytest.warns(ApproximationWarning, match="met its bound on work"):
+    with pytest.warns(ApproximationWarning, match="limit on computation"):
         model.fit(X.assign(house=X["person"] // 5)[["x", *factors]], y)
     assert not model.converged_
     assert np.isfinite(model.params_).all()
