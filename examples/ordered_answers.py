@@ -2,8 +2,11 @@
 Ordered answers and Brant's test
 ================================
 
-How often respondents cheat, in four ordered categories, asked with a forced category. Stress acts
-alike at every cut, but supervision mostly prevents frequent cheating.
+Does a predictor act alike at every step of an ordered scale? Simulated respondents say how often
+they cheat, in four categories, and a random device sometimes dictates the answer. The
+proportional-odds model assumes one slope for all cuts between categories, and the test of
+:ref:`Brant (1990) <brant1990>` checks that assumption. Here it holds for stress, but not for
+supervision, which mostly prevents frequent cheating.
 """
 
 import os
@@ -18,6 +21,7 @@ from skrr.designs import ForcedCategory
 from skrr.inference import brant_test, likelihood_ratio_test
 from skrr.plots import BootstrapQQDisplay, CurveDisplay, SlopesByCutDisplay
 
+N_BOOTSTRAP = 50 if "SKRR_QUICK" in os.environ else 500
 DESIGN, ORDER = ForcedCategory([0.05] * 4), ["never", "once", "sometimes", "often"]
 
 rng = np.random.default_rng(0)
@@ -27,18 +31,26 @@ truth = (rng.random((3000, 1)) > at_most).sum(axis=1)
 y = pd.Categorical.from_codes(DESIGN.randomize(truth, rng), ORDER, ordered=True)
 
 model = RROrdinalRegression(DESIGN).fit(X, y)
-test = brant_test(
-    model, X, y, n_bootstrap=50 if "SKRR_QUICK" in os.environ else 500, random_state=0
-)
+test = brant_test(model, X, y, n_bootstrap=N_BOOTSTRAP, random_state=0)
 print(test, test.differences.round(2).to_string(), sep="\n\n")
 
-_, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), width_ratios=[3, 2], layout="constrained")
+# %%
+# On the left, the slopes of supervision at the three cuts stray from the common slope. On the
+# right, each dot is the test statistic of one bootstrap sample in which the assumption holds. The
+# observed statistic lies far above them all.
+_, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), width_ratios=[3, 2], layout="constrained")
 SlopesByCutDisplay.from_result(test, ax=left)
-BootstrapQQDisplay.from_result(test, ax=right)
+left.set(title="A separate slope at each cut", xlabel="Slope, with its 95% interval")
+left.legend(loc="upper left")
+BootstrapQQDisplay.from_result(test, test="omnibus", ax=right)
+right.set(title=f"Omnibus test, {N_BOOTSTRAP} bootstrap samples", ylabel="Test statistic")
 
 # %%
-# The remedy is to free the slope that the test names.
+# The remedy is to give supervision its own slope at each cut. The curves show the probability of
+# each category under that model, with 95% bands.
 partial = RROrdinalRegression(DESIGN, free_slopes=["supervised"]).fit(X, y)
 print(partial.summary(), likelihood_ratio_test(model, partial), sep="\n\n")
-CurveDisplay.from_estimator(partial, X, "stress")
+ax = CurveDisplay.from_estimator(partial, X, "stress").ax_
+ax.set(title="How often respondents cheat", xlabel="Stress (standardized)")
+ax.set(ylabel="Probability of the true category")
 plt.show()

@@ -2,8 +2,10 @@
 Planning a survey
 =================
 
-About 10% of athletes are thought to dope. No answer may raise the suspicion against an athlete
-above one in three, and the survey should tell 10% from 5%.
+Which design should a survey use, and how many respondents does it need? Suppose that about 10% of
+athletes dope, and that the survey should show that the rate is above 5%. To protect the athletes,
+no answer may raise the probability that its giver dopes above one in three. That probability is
+called the *suspicion*.
 """
 
 import os
@@ -18,29 +20,37 @@ from skrr.plots import PowerDisplay, PrecisionPrivacyDisplay
 
 TEST = {"prevalence": 0.10, "null": 0.05, "alpha": 0.025, "alternative": "greater"}
 
+
 # %%
-# Which design? The most precise one leaves no as a safe answer, which tempts respondents to give
-# it. The symmetric ones do not, at a price.
-families = [Triangular, Crosswise, lambda p: ForcedResponse(p / 2, p / 2)]
+# Which design? The triangular design is the most precise, but its no is a safe answer, which tempts
+# respondents to give it. The two symmetric designs have no safe answer, and a larger variance.
+def symmetric_forced(p):
+    return ForcedResponse(p / 2, p / 2)
+
+
+families = [Triangular, Crosswise, symmetric_forced]
 choice = best_design(families, prevalence=0.10, suspicion=1 / 3)
 print(choice)
 
 # %%
-# How many respondents?
+# How many respondents? The left panel shows that more privacy costs precision. In the right panel,
+# the sample size is where a curve crosses the dashed line of 80% power.
 designs = [Triangular(0.25), Crosswise(0.2)]  # the nearest that birthdays or dice can give
 for design in designs:
-    print(
-        f"{design}: suspicion {design.suspicion(0.1):.2f}, {sample_size(design, **TEST)} "
-        "respondents"
-    )
+    needed = sample_size(design, **TEST)
+    print(f"{design}: suspicion {design.suspicion(0.1):.2f}, {needed} respondents")
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 PrecisionPrivacyDisplay.from_designs([Triangular, Crosswise, *designs], prevalence=0.10, ax=left)
 PowerDisplay.from_designs(designs, n=np.arange(100, 3001, 50), ax=right, **TEST)
+left.set(title="Privacy costs precision", ylabel="Standard error with 1,000 respondents")
+right.set(title="Power to tell 10% from 5%", xlabel="Number of respondents")
+right.legend(frameon=False, loc="lower right")
 
 # %%
-# Does the plan hold if some respondents say no whatever the truth? A simulation of the intended
-# analysis shows that a few of them are enough to undo it.
+# Does the plan hold if a share of evasive respondents say no whatever the truth? A simulation of
+# the intended analysis shows that a few of them are enough to undo it. The table gives the mean
+# estimate, the coverage of the 95% interval, and how often that interval lies above 5%.
 design, n = designs[0], sample_size(designs[0], **TEST)
 
 

@@ -2,10 +2,13 @@
 Quickstart
 ==========
 
-A generated survey in which half the respondents answered crosswise and half by forced response.
-A Pipeline reads each row's design, a search picks the link, and the estimates stand beside the
-values that generated the data.
+How does a sensitive trait depend on stress and income? In this simulated survey, half of the
+respondents answered under the crosswise design and half under forced response. A Pipeline reads
+each row's design, and cross-validation picks the link function. The estimates are then compared
+with the coefficients that generated the data.
 """
+
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -15,12 +18,13 @@ from sklearn.pipeline import make_pipeline
 from skrr import RRLogisticRegression
 from skrr.datasets import make_survey
 from skrr.designs import Crosswise, ForcedResponse
+from skrr.plots import CoefficientDisplay
 from skrr.preprocessing import DesignEncoder
 
 TRUE = {"intercept": -1.0, "stress": 1.5, "income": -0.5}
 features, truth = make_survey(20_000, coef=[1.5, -0.5], intercept=-1.0, random_state=1)
 
-# Nobody sees the truth. The file holds the features, each row's design, and the answer.
+# Nobody sees the true answers. The data hold the features, each row's design and its answer.
 is_crosswise = np.arange(len(truth)) % 2 == 0
 X = pd.DataFrame(features, columns=["stress", "income"])
 X["design"] = np.where(is_crosswise, "Crosswise", "Forced")
@@ -36,9 +40,22 @@ model = make_pipeline(DesignEncoder("design", "p1", "p2"), RRLogisticRegression(
 links = ["logit", "probit", "cloglog", "cauchit"]
 search = GridSearchCV(model, {"rrlogisticregression__link": links}).fit(X, y)
 
-print("Held-out log-likelihood of the answers")
+print("Mean log-likelihood of held-out answers under each link (higher is better)")
 print(pd.Series(search.cv_results_["mean_test_score"], links).round(5).to_string(), end="\n\n")
 summary = search.best_estimator_[-1].summary()
 print(summary, end="\n\n")
-print("Beside the true values, which are on the logit scale")
+print("Estimates and 95% intervals beside the true coefficients, which are on the logit scale")
 print(summary.table[["estimate", "lower", "upper"]].assign(true=pd.Series(TRUE)).round(3))
+
+# %%
+# Each interval covers its true coefficient, although no respondent's true answer is known. The
+# picture needs matplotlib, which is optional. To open it in a window, add ``plt.show()``.
+if find_spec("matplotlib"):
+    import matplotlib.pyplot as plt
+
+    _, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+    CoefficientDisplay(summary.table).plot(ax)
+    ax.plot(list(TRUE.values()), np.arange(3) - 0.15, "kv", label="True value")
+    ax.set(title="Coefficients recovered from randomized answers")
+    ax.set(xlabel="Estimate, with its 95% interval")
+    ax.legend()
