@@ -2,12 +2,15 @@
 Two symptoms of coal miners
 ===========================
 
-Breathlessness and wheeze by age (Ashford and Sowden 1970): one symptom alone, both as seemingly
-unrelated regressions, and both in one joint distribution.
+How do breathlessness and wheeze rise with age, and how closely do they go together?
+:ref:`Ashford and Sowden (1970) <ashford1970>` counted both symptoms among 18,282 miners in nine age
+groups. The questions were direct. This example models one symptom alone, then both as seemingly
+unrelated regressions, and then their joint distribution.
 """
 
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -25,25 +28,50 @@ COUNTS = np.array(
 ).T
 CELLS = pd.DataFrame({"breathless": [0, 0, 1, 1], "wheeze": [0, 1, 0, 1]})
 
-ages, trials = pd.DataFrame({"age": np.arange(-4, 5)}), COUNTS.sum(axis=1)  # in five years from 42
+ages = pd.DataFrame({"age": np.arange(-4, 5)})  # in steps of five years from 42
+trials = COUNTS.sum(axis=1)
 shares = (COUNTS @ CELLS).div(trials, axis=0)
-print(independence_test(COUNTS.sum(axis=0).reshape(2, 2)))
+print("Are the symptoms independent?", independence_test(COUNTS.sum(axis=0).reshape(2, 2)))
 
+print("\nBreathlessness by four methods: slope of age (standard error), and Pearson's test of fit")
 for method in ["ml", "min-chi2", "min-logit-chi2", "ols"]:
     fit = GroupedLogit(method).fit(ages, shares["breathless"], trials=trials)
     print(f"{method:>14}: slope {fit.coef_[0]:.4f} ({fit.standard_errors_[1]:.4f}), {fit.pearson_}")
 
 # %%
-# Zellner's method works from the shares. Zellner and Lee's also uses how the symptoms coincide.
+# The method of :ref:`Zellner (1962) <zellner1962>` needs only the share with each symptom. That of
+# Zellner and Lee also uses how often the symptoms occur together.
 X, y, weights = ages.loc[ages.index.repeat(4)], pd.concat([CELLS] * 9), COUNTS.ravel()
 print(DependentLogitSUR("zellner").fit(ages, shares, trials=trials).summary())
 joint = DependentLogitSUR("zellner-lee").fit(X, y, weights)
 print(joint.summary(), f"Equal slopes? {joint.f_test([0, 1, 0, -1])}", sep="\n")
 
 # %%
-# The dependence is too strong for Cook and Gross's model, which ends on its bound and says so.
+# Four models of the association are compared by AIC, where lower is better. The dependence is too
+# strong for the model of :ref:`Cook and Gross (1968) <cook1968>`, whose estimate ends on its bound.
+# The last fit lets the odds ratio between the symptoms change with age.
 for association in ["independent", "cook-gross", "odds-ratio", "gaussian"]:
     with warnings.catch_warnings(action="ignore", category=BoundaryWarning):
         fit = BivariateLogit(association=association).fit(X, y, weights)
     print(f"{association:>11}: AIC {fit.aic_:.1f}, converged {fit.converged_}")
-print(BivariateLogit(association_features=["age"]).fit(X, y, weights).summary())
+model = BivariateLogit(association_features=["age"]).fit(X, y, weights)
+print(model.summary())
+
+# %%
+# Dots are observed, and lines are that last fit. Both symptoms become more common with age. Their
+# odds ratio falls, but stays far above the value of 1 that independence would give.
+years, fitted = 42 + 5 * ages["age"], model.predict_proba(ages)
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+for k, symptom in enumerate(["Breathlessness", "Wheeze"]):
+    left.plot(years, shares.iloc[:, k], "o", color=f"C{k}", label=symptom)
+    left.plot(years, fitted[:, k], color=f"C{k}")
+left.set(title="Each symptom", xlabel="Age in years", ylabel="Share of miners")
+left.legend()
+
+tables = {"Observed": COUNTS, "Fitted": model.predict_joint_proba(ages).reshape(-1, 4)}
+for (label, cells), style in zip(tables.items(), ["ko", "k-"], strict=True):
+    neither, wheeze, breathless, both = cells.T
+    right.plot(years, neither * both / (wheeze * breathless), style, label=label)
+right.set(title="Their association", xlabel="Age in years", ylabel="Odds ratio", ylim=(0, None))
+right.legend()
+plt.show()

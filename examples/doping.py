@@ -1,10 +1,11 @@
 """
-Do the two arms agree?
-======================
+Do the two arms of a survey agree?
+==================================
 
-In the extended crosswise model, half of the respondents get one harmless question and half its
-opposite. Both arms should give the same prevalence, so their difference tests whether people
-followed the instructions. Cruyff and Sayed published this survey on substance use.
+In the extended crosswise model, the sensitive question is paired with a harmless question for half
+of the respondents, and with its opposite for the other half. These two *arms* should give the same
+prevalence, so their difference tests whether people followed the instructions. Cruyff and Sayed
+published this survey of 1,211 people on substance use.
 """
 
 import matplotlib.pyplot as plt
@@ -25,8 +26,14 @@ arms = DesignEncoder("P", designs={0.2: Crosswise(0.2), 0.8: Crosswise(0.8)})
 print(estimate_prevalence("Q", arms, data=survey, by="topic", pos_label=2))
 
 # %%
-# The test of fit rejects one question, on being tested for drugs. Its two arms lie far apart.
-survey["arm"] = "p = " + survey["P"].astype(str)
+# The test of fit (``fit_pvalue``) rejects one question, on being tested for drugs. The picture
+# shows why: the estimates from its two arms lie far apart, while those of the other questions
+# agree.
+survey["arm"] = "Arm with p = " + survey["P"].astype(str)
 by_arm = estimate_prevalence("Q", arms, data=survey, by=["topic", "arm"], pos_label=2)
-PrevalenceDisplay.from_result(by_arm)
+
+figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+PrevalenceDisplay.from_result(by_arm, ax=ax)
+ax.set(xlabel="Prevalence, with its 95% interval")
+figure.suptitle("The two arms disagree on one question")
 plt.show()

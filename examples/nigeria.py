@@ -2,9 +2,10 @@
 From a survey to a paper's table
 ================================
 
-Blair (2014) asked civilians in Nigeria, by forced response, whether they had contact with armed
-groups. One formula gives the regression. Effects, a contrast and a table follow in the survey's own
-variables.
+Which civilians have contact with armed groups? Blair (2014) asked this in Nigeria by forced
+response; see :ref:`Blair, Imai and Zhou (2015) <blair2015>`. One formula gives the logistic
+regression. Average effects, a prevalence ratio and a table of several models follow, all in terms
+of the survey's own variables.
 """
 
 import matplotlib.pyplot as plt
@@ -24,19 +25,27 @@ model = FormulaModel(formula, design=design, missing="drop").fit(survey)
 print(model.summary())
 
 # %%
-# The effect of a year of age allows for its square, and that of sex for its interaction.
+# An average effect is the change in the probability of contact for one unit of a variable. That of
+# age includes the squared term, and that of sex includes the interaction with education.
 print(marginal_effects(model, survey).round(4).to_string())
+print("\nPrevalence among women divided by that among men")
 print(prevalence_contrasts(model, survey, by="female", scale="ratio").round(3))
-print("Does age matter?", wald_test(model, ["I(age / 10)", "I((age / 10)**2)"]))
+print("\nDoes age matter?", wald_test(model, ["I(age / 10)", "I((age / 10)**2)"]))
 
 # %%
-# Models that are compared need the same rows.
+# Models can be compared only if they are fitted to the same rows.
 complete = survey.dropna(subset=["contact", "assets", "married", "age", "education", "female"])
 formulas = {"Sex": "contact ~ female", "Wealth": "contact ~ female + assets + education"}
 models = {name: FormulaModel(text, design=design).fit(complete) for name, text in formulas.items()}
 print(compare_models(models | {"Full": model}).round(3).to_string(na_rep=""))
 
-_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+# %%
+# On the left, women have about half the odds of contact that men have, whether or not the model
+# allows for wealth. On the right, the wide band of the full model shows no clear effect of age.
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 CoefficientDisplay.from_estimator(models, scale="odds-ratio", ax=left)
+left.set(title="Who has contact with armed groups?", xlabel="Odds ratio, with its 95% interval")
+left.legend(title="Model", loc="lower left")
 CurveDisplay.from_estimator(model, survey, "age", ax=right)
+right.set(title="Contact by age, with a 95% band", xlabel="Age in years")
 plt.show()

@@ -2,20 +2,24 @@
 Plagiarism among students
 =========================
 
-Table 4 of Fox, Veen and Klotzke (2018), from the survey of Jann, Jerke and Krumpal (2012). Some
-students were asked directly and the others crosswise (``RR``), about partial (``pp``) and severe
-plagiarism.
+Do students admit more plagiarism when their answers are protected? In the survey of
+:ref:`Jann, Jerke and Krumpal (2012) <jann2012>`, some students were asked directly and the others
+under the crosswise design (``RR`` is 1). Each was asked about partial plagiarism (``pp`` is 1) and
+about severe plagiarism. This example chooses a link function, and reproduces Table 4 of
+:ref:`Fox, Veen and Klotzke (2018) <fox2018>`.
 """
 
+import matplotlib.pyplot as plt
 import pandas as pd
 from sklearn.model_selection import GridSearchCV, KFold
 
 from skrr import FormulaModel, RRLogisticRegression
 from skrr.datasets import fetch_plagiarism
 from skrr.inference import marginal_effects, profile_intervals
+from skrr.plots import CoefficientDisplay
 from skrr.preprocessing import DesignEncoder
 
-# Estimates, their errors, and the AIC.
+# The published estimates, their standard errors, and the AIC.
 PUBLISHED = {
     "logit": ([0.63, -0.26, 1.34, 2.40], [2.94, 0.13, 0.52, 1.09], 813.32),
     "probit": ([0.49, -0.14, 0.69, 1.11], [1.46, 0.07, 0.27, 0.43], 813.25),
@@ -28,31 +32,44 @@ estimator = RRLogisticRegression()
 model = FormulaModel("response ~ age + RR + pp", estimator, design=design, missing="drop")
 
 # %%
-# Select a link. Severe plagiarism is so rare that some folds have no finite maximum, so the search
-# uses Jeffreys' prior. The links differ by far less than the folds do.
+# Cross-validation selects a link. Severe plagiarism is so rare that some folds have no finite
+# maximum-likelihood estimate, so the search uses Jeffreys' prior. The score is the held-out
+# log-likelihood, and it differs far less between links than between folds.
 grid = {"estimator__link": list(PUBLISHED), "estimator__prior": ["jeffreys"]}
 search = GridSearchCV(model, grid, cv=KFold(5, shuffle=True, random_state=0)).fit(
     survey.dropna(subset="age")
 )
 scores = pd.DataFrame(search.cv_results_, index=list(PUBLISHED))
 print(scores[["mean_test_score", "std_test_score"]].round(4))
-print("Selected:", search.best_params_["estimator__link"])
+print("Selected link:", search.best_params_["estimator__link"])
 
 # %%
-# Table 4, by maximum likelihood.
+# The maximum-likelihood fits agree with the published table under all four links.
 for link, (estimates, errors, aic) in PUBLISHED.items():
     fit = model.set_params(estimator__link=link).fit(survey)
     columns = {"estimate": fit.params_, "published": estimates}
-    columns |= {"error": fit.standard_errors_, "published error": errors}
+    columns |= {"standard error": fit.standard_errors_, "published standard error": errors}
     print(f"\n{link}: AIC {fit.aic_:.2f}, published {aic}")
     print(pd.DataFrame(columns, fit.param_names_).round(2))
 
 # %%
-# The likelihood is lopsided, so profile intervals say more than errors do.
+# The likelihood is skewed, so profile-likelihood intervals describe it better than Wald intervals,
+# which are symmetric and come from the standard errors.
 model.set_params(estimator__link="logit").fit(survey)
-print("\nProfile intervals of the logit model", profile_intervals(model, survey).round(2), sep="\n")
-print(
-    "\nEffects on the chance of plagiarism",
-    marginal_effects(model, survey).round(3).to_string(),
-    sep="\n",
-)
+profile, effects = profile_intervals(model, survey), marginal_effects(model, survey)
+print("\nProfile intervals of the logit model", profile.round(2), sep="\n")
+print("\nAverage effects on the probability of plagiarism", effects.round(3).to_string(), sep="\n")
+
+# %%
+# On the left, the two kinds of interval differ most for partial against severe plagiarism. On the
+# right, the crosswise design raises admitted plagiarism by about eight percentage points.
+names = {"age": "One year older", "RR": "Crosswise, not direct", "pp": "Partial, not severe"}
+intervals = pd.concat({"Wald": model.summary().table, "Profile": profile}, names=["model"])
+
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
+CoefficientDisplay(intervals.drop("intercept", level=1).rename(names)).plot(left)
+left.set(title="Coefficients, with 95% intervals", xlabel="Log odds ratio")
+left.legend()
+CoefficientDisplay(effects.rename(names)).plot(right)
+right.set(title="Average effects, with 95% intervals", xlabel="Change in probability of plagiarism")
+plt.show()

@@ -2,9 +2,13 @@
 Several answers from each student
 =================================
 
-4,281 students answered five questions on misconduct (Hoeglinger, Jann and Diekmann). Five noisy
-answers say little about one student, so each posterior is wide and skewed. lme4's Laplace method
-puts the variance between students at 0.44 in the crossed model; quadrature finds 3.64.
+Do some students cheat more than others? In the survey of Höglinger, Jann and Diekmann, 4,281
+students each answered five questions on misconduct. A mixed model gives every student and every
+question a random effect.
+
+Five randomized answers say little about one student, so the posterior distribution of a student's
+effect is wide and skewed. Laplace's approximation, which lme4 uses for this model, then puts the
+variance between students at 0.44. skrr integrates by quadrature, and finds 3.64.
 """
 
 import matplotlib.pyplot as plt
@@ -24,7 +28,13 @@ print(crossed.summary())
 questions_only = FormulaModel("RR_response ~ (1 | Question)", design=design).fit(survey)
 print("\nDo students differ?", likelihood_ratio_test(questions_only, crossed))
 
-_, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
+# %%
+# A positive effect means more misconduct than average. The questions are clearly ordered. The
+# students differ as a group, but the band shows that few of them can be told from the average.
+_, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 GroupEffectsDisplay.from_estimator(crossed, "Question", ax=left)
 GroupEffectsDisplay.from_estimator(crossed, "id", ax=right)
+label = "Effect on the log odds, with its 95% interval"
+left.set(title="Questions", xlabel=label)
+right.set(title="Students", xlabel=label, ylabel="Rank of the student")
 plt.show()

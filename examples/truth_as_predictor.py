@@ -2,9 +2,10 @@
 What does the hidden trait predict?
 ===================================
 
-Do civilians in Nigeria who have contact with armed groups join civic groups more often (Blair,
-2014)? Membership was asked directly, and contact by forced response. A third of those answers were
-dictated by a die, so a regression on the answer understates the effect of the contact itself.
+Are civilians in Nigeria who have contact with armed groups more likely to join civic groups? In
+the survey of Blair (2014), membership was asked directly, and contact by forced response. A die
+dictated a third of the answers on contact, so a regression on the answer understates the
+association with true contact. ``RRPredictorLogit`` corrects for that.
 """
 
 import matplotlib.pyplot as plt
@@ -28,11 +29,18 @@ models = {
 print(models["On the truth"].summary())
 
 # %%
-# The average effect of contact on the probability of membership, and two correlations.
+# The correction doubles the average effect of contact on the probability of membership.
+# Correlations can be corrected for the randomization too.
 effects = {name: marginal_effects(m, survey, variables=["contact"]) for name, m in models.items()}
 print(pd.concat(effects)[["estimate", "lower", "upper"]].round(3))
+print("\nCorrected correlations")
 print(correlation(survey, {"contact": design}, columns=["contact", "civic", "age"]).round(3))
 
+# %%
+# The odds ratio of contact moves away from 1, and its interval widens. The others barely change.
 shown = ["contact", "married", "female", "assets", "education"]
-CoefficientDisplay.from_estimator(models, params=shown, scale="odds-ratio")
+_, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+CoefficientDisplay.from_estimator(models, params=shown, scale="odds-ratio", ax=ax)
+ax.set(title="Who joins a civic group?", xlabel="Odds ratio, with its 95% interval")
+ax.legend(title="Regression", loc="lower right")
 plt.show()

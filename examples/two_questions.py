@@ -2,15 +2,19 @@
 Relating two randomized questions
 =================================
 
-Do students who copy in exams also use crib notes? Both answers are randomized, each with its own
-design, which weakens their association (Hoeglinger, Jann and Diekmann's survey).
+Do students who copy in exams also use crib notes? In the survey of Höglinger, Jann and Diekmann,
+most students answered both questions through a random device, which weakens the association
+between the answers. A bivariate logit model estimates the association between the true behaviours.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 from skrr import BivariateLogit, FormulaModel
 from skrr.datasets import fetch_student_misconduct
 from skrr.inference import likelihood_ratio_test, profile_intervals
+from skrr.plots import CoefficientDisplay
 from skrr.preprocessing import DesignEncoder
 
 answers = fetch_student_misconduct().frame.set_index("id")
@@ -24,8 +28,21 @@ model = FormulaModel(formula, BivariateLogit(), design=designs).fit(survey)
 print(model.summary())
 
 independent = FormulaModel(formula, BivariateLogit(association="independent"), design=designs)
-print(likelihood_ratio_test(independent.fit(survey), model))
+print("\nAre the two independent?", likelihood_ratio_test(independent.fit(survey), model))
 limits = profile_intervals(model, survey, params="association")
-print("Odds ratio of the truths", np.exp(limits).round(2), sep="\n")
+print(
+    "\nOdds ratio of the true behaviours, with its profile interval",
+    np.exp(limits).round(2),
+    sep="\n",
+)
 naive = FormulaModel(formula, BivariateLogit()).fit(survey)
-print(f"Odds ratio of the answers {np.exp(naive.association_):.2f}")
+print(f"\nOdds ratio of the answers as given: {np.exp(naive.association_):.2f}")
+
+# %%
+# An odds ratio of 1 would mean no association. Taking the answers at face value understates it.
+_, ax = plt.subplots(figsize=(6, 3.4), layout="constrained")
+fits = {"Answers as given": naive, "Corrected for\nrandomization": model}
+table = pd.DataFrame({name: fit.summary().table.loc["association"] for name, fit in fits.items()})
+CoefficientDisplay(np.exp(table.T[["estimate", "lower", "upper"]]), scale="odds-ratio").plot(ax)
+ax.set(title="Copying and crib notes go together", xlabel="Odds ratio, with its 95% Wald interval")
+plt.show()
