@@ -2,20 +2,29 @@
 Size and power of Brant's tests
 ===============================
 
-A proportional-odds model is fitted to 2,000 ordered answers, direct or randomized. Where the true
-link is the logit, the tests should reject 5% of the time. Where it is the cloglog, all slopes
-change together from cut to cut, which is what the directed test looks for.
+Do the tests of :ref:`Brant (1990) <brant1990>` still work when the answers are randomized? A
+proportional-odds model is fitted to simulated surveys of 2,000 ordered answers. If the true link is
+the logit, the model is right, and a test should reject it 5% of the time (its *size*). If the true
+link is the complementary log-log, a test should reject often (its *power*). All slopes then change
+together from cut to cut. The directed test looks for just that pattern, and the omnibus test for
+any difference between the slopes.
 """
 
 import os
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from scipy.stats import binomtest
 
 from skrr import RROrdinalRegression
 from skrr.datasets import make_ordinal_survey
 from skrr.designs import Direct, ForcedCategory
 from skrr.inference import brant_test
 from skrr.planning import simulate
+from skrr.plots import PrevalenceDisplay
 
 QUICK = "SKRR_QUICK" in os.environ
+N_SURVEYS = 20 if QUICK else 4000
 
 
 def generate(design, true_link, random_state):
@@ -36,7 +45,7 @@ result = simulate(
         "design": [Direct(), ForcedCategory([0.06] * 4)],
     },
     collect=tests,
-    n_replicates=10 if QUICK else 4000,
+    n_replicates=N_SURVEYS,
     random_state=0,
     n_jobs=1 if QUICK else -1,
 )
@@ -52,3 +61,27 @@ shown = [
     "n_failed",
 ]
 print(result.table[shown].rename(columns={"power": "rejected"}).round(3).to_string(index=False))
+
+# %%
+# The top two rows should agree with the dashed line, and the bottom two should lie far to its
+# right. Randomization costs power. The bars are exact binomial intervals, which show how much is
+# left uncertain by the number of simulated surveys.
+rates = {}
+for (link, design, test), pvalues in result.draws.groupby(
+    ["true_link", result.draws["design"].astype(str), "parameter"], sort=False
+)["pvalue"]:
+    model = "Right model" if link == "logit" else "Wrong link"
+    answers = "direct" if design == "Direct()" else "randomized"
+    rate = binomtest((pvalues <= 0.05).sum(), pvalues.count())
+    rates[f"{model},\n{answers}", f"{test.capitalize()} test"] = (
+        rate.statistic,
+        *rate.proportion_ci(),
+    )
+
+_, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+PrevalenceDisplay(pd.DataFrame(rates, index=["estimate", "lower", "upper"]).T).plot(ax)
+ax.axvline(0.05, color="black", linestyle="--", linewidth=1, label="Nominal level of 5%")
+ax.set(title=f"Brant's tests: {N_SURVEYS:,} simulated surveys per row", xlim=(-0.02, 1.02))
+ax.set(xlabel="Share rejected, with its 95% Monte Carlo interval")
+ax.legend(loc="upper right")
+plt.show()

@@ -2,14 +2,20 @@
 Franklin's design for three groups
 ==================================
 
-Chen and Singh compare one number from a Franklin device with three questions under ``Warner(0.7)``.
-Their efficiencies reproduce, but rest on fourth moments that no distribution has.
+Under the design of :ref:`Franklin (1989) <franklin1989>`, a respondent reports a random number,
+drawn from a distribution that depends on the respondent's group. Is one such number more
+informative than three yes/no questions under ``Warner(0.7)``?
+
+:ref:`Chen and Singh <chen-singh>` report large gains in efficiency. Their figures can be
+reproduced, but they assume fourth moments that no distribution has. With normal distributions the
+gains are smaller, and for one group there is a loss.
 """
 
 import itertools
 import os
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.stats import norm
 
@@ -27,27 +33,26 @@ with warnings.catch_warnings(action="ignore", category=DesignWarning):
         for third, fourth in itertools.product([-2, 0, 3, 5, 10, 20], [2, 3, 5, 10])
     ]
 efficiencies = [relative_efficiency(device, Warner(0.7), prevalence=SHARES) for device in devices]
-print(
-    "Their moments:",
-    (100 * np.mean(efficiencies, axis=0)).round(1),
-    "published 308.0, 693.1, 492.0",
-)
+print("Efficiency for each group, in percent of that of Warner's design")
+print("Published: 308.0, 693.1, 492.0")
+print("With the paper's moments:", (100 * np.mean(efficiencies, axis=0)).round(1))
 
-design = Franklin(
-    [norm(mean, variance**0.5) for mean, variance in zip(MEANS, VARIANCES, strict=True)]
-)
+normals = [norm(mean, variance**0.5) for mean, variance in zip(MEANS, VARIANCES, strict=True)]
+design = Franklin(normals)
 for method in ["moments", "ml"]:
     efficiency = relative_efficiency(design, Warner(0.7), prevalence=SHARES, method=method)
-    print(f"Normal devices, {method}:", (100 * efficiency).round(1))
+    print(f"With normal distributions, by {method}:", (100 * efficiency).round(1))
 
 # %%
-# With numbers near 60, any pseudo-Bayes prior of a useful size pulls towards impossible shares.
+# The paper also proposes a pseudo-Bayes estimator. When the reported numbers are near 60, any prior
+# that is large enough to matter pulls it towards impossible shares, and its efficiency collapses.
 priors = search_pseudo_bayes_priors(design, n=1000, prevalence=SHARES)
 print(priors.filter(regex="prior|efficiency$").iloc[[0, len(priors) // 2, -1]])
 
 
 # %%
-# The reported errors against the simulated spread.
+# Are the standard errors right? Their mean should match ``sd``, the standard deviation of the
+# estimates over simulated surveys.
 def generate(random_state):
     return design.randomize(random_state.choice(3, 2000, p=SHARES), random_state)
 
@@ -65,14 +70,32 @@ columns = ["method", "truth", "mean", "sd", "mean_standard_error", "coverage", "
 print(table[columns].round(4).to_string())
 
 # %%
-# In many small strata, an estimated prior lowers the error.
+# With many small subgroups, here of 30 respondents each, empirical Bayes estimates a prior from all
+# of them. That lowers the mean squared error.
 rng = np.random.default_rng(0)
-true = rng.dirichlet([4, 6, 10], 10 if QUICK else 200)
-strata = np.repeat(np.arange(len(true)), 30)
-answers = design.randomize(rng.multinomial(1, true[strata]).argmax(axis=1), rng)
+true = rng.dirichlet([4, 6, 10], 20 if QUICK else 200)
+subgroups = np.repeat(np.arange(len(true)), 30)
+answers = design.randomize(rng.multinomial(1, true[subgroups]).argmax(axis=1), rng)
+estimates = {}
 for method in ["ml", "bayes", "empirical-bayes"]:
-    parts = estimate_prevalence(answers, design, method, strata=strata).strata.values()
-    print(
-        f"{method}: mean squared error "
-        f"{np.mean(([part.estimate for part in parts] - true) ** 2):.4f}"
-    )
+    parts = estimate_prevalence(answers, design, method, by=subgroups).strata.values()
+    estimates[method] = np.array([part.estimate for part in parts])
+    print(f"{method}: mean squared error {np.mean((estimates[method] - true) ** 2):.4f}")
+
+# %%
+# On the left, the three distributions overlap, so a reported number seldom gives the group away.
+# On the right, each dot is the share of one group in one subgroup. The closer it lies to the
+# diagonal, the better the estimate. Empirical Bayes pulls each towards its group's overall share.
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+numbers = np.linspace(48, 78, 200)
+for group, normal in enumerate(normals, start=1):
+    left.plot(numbers, normal.pdf(numbers), color=f"C{group + 1}", label=f"Group {group}")
+left.set(title="The random device", xlabel="Reported number", ylabel="Probability density")
+left.legend(frameon=False)
+
+for method, label in {"ml": "Maximum likelihood", "empirical-bayes": "Empirical Bayes"}.items():
+    right.plot(true.ravel(), estimates[method].ravel(), ".", alpha=0.7, label=label)
+right.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=1)
+right.set(title=f"{len(true)} simulated subgroups", xlabel="True share", ylabel="Estimated share")
+right.legend(loc="upper left")
+plt.show()

@@ -1,13 +1,16 @@
 """
-Recovering a mixed model
-========================
+Recovering the parameters of a mixed model
+==========================================
 
-The study behind Table 3 of Fox, Veen and Klotzke (2018): a slope of 1 and a variance between
-persons of 0.5, under forced response, for all four links.
+Does a mixed model find its true parameters from randomized answers? This repeats the simulation
+study behind Table 3 of :ref:`Fox, Veen and Klotzke (2018) <fox2018>`. Each person answers several
+questions by forced response. The true slope is 1, the true variance between persons is 0.5, and
+all four link functions are tried.
 """
 
 import os
 
+import matplotlib.pyplot as plt
 import pandas as pd
 
 from skrr import RRMixedLogisticRegression
@@ -33,15 +36,33 @@ result = simulate(
         "link": ["logit", "probit", "cloglog", "cauchit"],
     },
     truth={"x": 1.0, "var(person)": 0.5},
-    n_replicates=3 if QUICK else 200,
+    n_replicates=8 if QUICK else 200,
     random_state=0,
     n_jobs=1 if QUICK else -1,
 )
 
 table = result.table.dropna(subset="truth")
-print(f"{table['n_replicates'].max()} replicates, {table['n_runaway'].sum()} runaways")
-for value in ("mean", "coverage"):
+n_surveys, n_runaway = table["n_replicates"].max(), table["n_runaway"].sum()
+print(f"{n_surveys} simulated surveys for each cell; {n_runaway} fits had no finite estimate")
+for value, heading in {"mean": "Mean estimate", "coverage": "Coverage of 95% intervals"}.items():
     cells = table.pivot(
         index=["parameter", "n_persons", "n_questions"], columns="link", values=value
     )
-    print(f"\n{value}\n{cells.round(3)}")
+    print(f"\n{heading}\n{cells.round(3)}")
+
+# %%
+# Each dot is the estimate from one simulated survey of the smallest size. The dots should scatter
+# around the dashed line of the true value.
+draws = result.draws.query("n_persons == 200 and n_questions == 10 and status == 'ok'")
+names = {"x": "Estimated slope", "var(person)": "Estimated variance between persons"}
+
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+for ax, (parameter, name) in zip(axes, names.items(), strict=True):
+    own = draws[draws["parameter"] == parameter]
+    position, links = pd.factorize(own["link"])
+    ax.plot(position + 0.4 * (own["replicate"] / n_surveys - 0.5), own["estimate"], "o", alpha=0.5)
+    ax.axhline(own["truth"].iloc[0], color="black", linestyle="--", label="True value")
+    ax.set(xlabel="Link function", xticks=range(4), xticklabels=links, ylabel=name)
+axes[0].legend(loc="lower center")
+figure.suptitle(f"{n_surveys} simulated surveys for each link, of 200 persons and 10 questions")
+plt.show()

@@ -1,9 +1,14 @@
 """
-Accuracy against epsilon
-========================
+Learning from private labels
+============================
 
-The labels of scikit-learn's breast cancer and digits data are randomized for training, and accuracy
-is measured on true labels. The same classifier learns with and without knowing the design.
+How accurate can a classifier be if its training labels were randomized for privacy? The labels of
+scikit-learn's breast cancer and digits data are randomized with a privacy loss of epsilon, where a
+smaller epsilon means more noise. The same forest of trees is trained with and without knowledge of
+the design, and is tested on true labels.
+
+In the picture, each dot is one split into training and test data, and the lines join their means.
+A gap between the lines matters only if it is large beside the scatter of the dots.
 """
 
 import os
@@ -19,19 +24,19 @@ from skrr.designs import KRandomizedResponse
 from skrr.metrics import make_rr_scorer
 
 QUICK = "SKRR_QUICK" in os.environ
-EPSILONS = [1, 3] if QUICK else [0.5, 1, 1.5, 2, 3, 4]
-learner = ExtraTreesClassifier(15 if QUICK else 200, min_samples_leaf=3, random_state=0)
+EPSILONS = [0.5, 1.5, 4] if QUICK else [0.5, 1, 1.5, 2, 3, 4]
+N_TREES, N_SPLITS = (15, 2) if QUICK else (200, 10)
+learner = ExtraTreesClassifier(N_TREES, min_samples_leaf=3, random_state=0)
 options = {
     "scoring": {"accuracy": "accuracy", "epsilon": make_rr_scorer("epsilon")},
-    "cv": ShuffleSplit(1 if QUICK else 10, test_size=0.25, random_state=0),
+    "cv": ShuffleSplit(N_SPLITS, test_size=0.25, random_state=0),
     "n_jobs": 1 if QUICK else -1,
     "refit": False,
 }
 
-_, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-for ax, (name, load) in zip(
-    axes, {"breast cancer": load_breast_cancer, "digits": load_digits}.items(), strict=True
-):
+loaders = {"Breast cancer (2 classes)": load_breast_cancer, "Digits (10 classes)": load_digits}
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), sharey=True, layout="constrained")
+for ax, (name, load) in zip(axes, loaders.items(), strict=True):
     X, truth = load(return_X_y=True)
     designs = [KRandomizedResponse(epsilon, truth.max() + 1) for epsilon in EPSILONS]
     aware = SimulatedSurvey(RRClassifier(learner, random_state=0), random_state=0)
@@ -43,11 +48,15 @@ for ax, (name, load) in zip(
     }
     accuracies = {}
     for label, search in searches.items():
-        results = search.fit(X, truth).cv_results_
-        accuracies[label] = pd.Series(
-            results["mean_test_accuracy"], results["mean_test_epsilon"].round(6)
-        )
-    table = pd.DataFrame(accuracies).rename_axis("epsilon")
-    print(name, table.round(3), sep="\n")
-    table.plot(ax=ax, marker="o", title=name, ylabel="Accuracy on true labels")
+        results = pd.DataFrame(search.fit(X, truth).cv_results_)
+        results.index = results["mean_test_epsilon"].round(6).rename("epsilon")
+        accuracies[label] = results["mean_test_accuracy"]
+        (line,) = ax.plot(accuracies[label], label=label)
+        splits = results.filter(regex=r"split\d+_test_accuracy")
+        ax.plot(splits, ".", color=line.get_color(), alpha=0.6)
+    print(f"{name}: mean accuracy", pd.DataFrame(accuracies).round(3), sep="\n")
+    ax.set(title=name, xlabel="Epsilon (less privacy to the right)", ylim=(0, 1.02))
+axes[0].set(ylabel="Accuracy on true labels")
+axes[0].legend(frameon=False, loc="lower right")
+figure.suptitle(f"Forests of {N_TREES} trees, on {N_SPLITS} random splits of the data")
 plt.show()

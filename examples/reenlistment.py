@@ -1,24 +1,29 @@
 """
-What dependence and restrictions gain
-=====================================
+What is gained by fitting two equations together
+================================================
 
-Cook and Gross (1968) analysed the reenlistment of airmen with and without a high-school diploma in
-four ways: pooled, separately, as dependent equations, and with shared slopes. Here the data are
-simulated in that shape: 21 cohorts, each with a shock that both groups share.
+:ref:`Cook and Gross (1968) <cook1968>` modelled the reenlistment of airmen with and without a
+high-school diploma in four ways: *pooled* in one equation, as *separate* equations, as *dependent*
+equations with correlated disturbances, and *constrained* to share their slopes as well. Which is
+the most precise? The data here are simulated in the shape of theirs: 21 cohorts, each with random
+shocks that are correlated between the two groups.
 """
 
 import os
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 from skrr import DependentLogitSUR, GroupedLogit
 from skrr.planning import simulate
+from skrr.plots import CoefficientDisplay
 from skrr.preprocessing import StepwiseLogitSelector
 
 QUICK = "SKRR_QUICK" in os.environ
 SLOPES, GROUPS = np.array([-0.4, -1.5, 0.0]), ["diploma", "none"]
+ANALYSES = ["pooled", "separate", "dependent", "constrained"]
 FEATURES = [[f"{name}_{group}" for name in ("score", "race", "age")] for group in GROUPS]
 
 
@@ -44,16 +49,16 @@ def analyse(X, y, analysis):
 
 X, y = generate(np.random.default_rng(0))
 print(DependentLogitSUR(features=FEATURES).fit(X, y, trials=300).summary())
+print("\nStepwise selection of predictors for the airmen with a diploma")
 print(StepwiseLogitSelector().fit(X[FEATURES[0]], y["diploma"], trials=300).path_.round(3))
 
 # %%
-# Efficiency is the variance of the separate analysis over that of each analysis. With 21 rows the
-# intervals are too short, since Zellner's method divides by the number of rows and takes its
-# estimated covariance as known.
+# Over many simulated data sets, the efficiency of an analysis is the variance of the separate
+# analysis divided by its own. An efficiency of 2 is worth twice as many cohorts.
 table = simulate(
     generate,
     analyse,
-    conditions={"analysis": ["pooled", "separate", "dependent", "constrained"]},
+    conditions={"analysis": ANALYSES},
     truth=SLOPES[:1],
     n_replicates=10 if QUICK else 2000,
     random_state=0,
@@ -62,3 +67,16 @@ table = simulate(
 table["efficiency"] = (table.loc["separate", "sd"] / table["sd"]) ** 2
 columns = ["mean", "sd", "mean_standard_error", "coverage", "efficiency", "n_replicates"]
 print(table[columns].round(3).to_string())
+
+# %%
+# The picture shows the four analyses of the first data set. A shorter interval means that the
+# analysis reports a more precise estimate.
+estimates = pd.concat([analyse(X, y, analysis) for analysis in ANALYSES]).set_axis(ANALYSES)
+
+_, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
+CoefficientDisplay(estimates).plot(ax)
+ax.axvline(SLOPES[0], color="black", linewidth=1, label="True slope")
+ax.set(title="Four analyses of one simulated data set")
+ax.set(xlabel="Slope of the test score, with its 95% interval")
+ax.legend(loc="lower right")
+plt.show()
