@@ -75,5 +75,5 @@ for ax, (prior, title) in zip(axes, titles.items(), strict=True):
     CoefficientDisplay(rows.set_index(["model", "survey"])).plot(ax)
     ax.axvline(SLOPE, color="black", linewidth=1, label="True slope")
     ax.set(title=title, xlabel="Slope, with its 95% interval")
-    ax.legend()
+    ax.legend(loc="lower right")
 plt.show()
