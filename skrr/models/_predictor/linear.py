@@ -19,22 +19,17 @@ from skrr._likelihoods.predictor import (
     LinearOutcome,
     Parts,
     normal_terms,
-    split_predictors,
 )
 from skrr._numerics.blocks import Features, block_sum
 from skrr._numerics.coordinates import Coordinates
-from skrr._numerics.covariance import score_covariance
 from skrr._numerics.newton import ROUGH, Maximum, climb
 from skrr._typing import Array, Column, Columns, Data
-from skrr._warnings import IdentificationWarning
 from skrr.designs import Design
 from skrr.models._predictor.base import PredictorModel
+from skrr.models._predictor.support import check_support
 
 # A residual SD below this share of the one without the truth has run to zero.
 _COLLAPSED = 1e-5
-# The level of the test of the outcome's shape. Sound models fail it far less often than this,
-# since their fit has already made the answers and the shape agree.
-_LEVEL = 0.05
 
 
 class RRPredictorLinear(RegressorMixin, PredictorModel):
@@ -146,7 +141,7 @@ class RRPredictorLinear(RegressorMixin, PredictorModel):
         fit = estimate(problem, survey, self._method(survey, "observed"), maximum)
         self.intercept_, self.coef_ = self._set_coefficients(fit)
         self.residual_sd_ = float(fit.params[sd])
-        return _check_shape(fit, survey.given, len(self.categories_))
+        return check_support(fit, survey.given, len(self.categories_))
 
     def _problem(self, survey: Survey) -> Problem:
         parameters, arguments, start = self._ingredients(survey)
@@ -235,39 +230,3 @@ def _best_maximum(problem: Problem, survey: Survey) -> Maximum:
             if end.value > first.value + 1e-6 and (end.converged or is_collapsed):
                 first = end
     return first
-
-
-def _check_shape(fit: Fit, survey: Survey, n_classes: int) -> Fit:
-    """Warn if the answers do not bear out the classes that the fit sees in y.
-
-    A skewed y looks like a mixture, whatever the truth. Under the model, an answer's unbiased
-    indicators have the mean that y's posterior says, so their gap is unrelated to that posterior.
-    """
-    if not (survey.is_randomized and fit.converged):
-        return fit
-    parts = split_predictors(fit.predictors(survey.table), n_classes)
-    densities = normal_terms(np.asarray(survey.outcomes), parts.means, parts.further).value
-    posteriors = special.softmax(parts.log_priors + densities, axis=0)
-    rows = np.flatnonzero(~np.broadcast_to(survey.table.design.anchors, len(survey.table)))
-    indicators = survey.table.design.take(rows).indicators(survey.answers[rows], bounded=True)
-    evidence = (posteriors - np.exp(parts.log_priors))[:, rows]
-    terms, weights = (
-        ((indicators - posteriors[:, rows]) * evidence).sum(axis=0),
-        survey.weights[rows],
-    )
-    clusters = None if survey.clusters is None else survey.clusters[rows]
-    centred = terms - np.average(terms, weights=weights)
-    variance = score_covariance(
-        [(slice(None), centred[None])], weights, clusters, fit.method.weight_type == "sampling"
-    )
-    if not terms @ weights < special.stdtrit(min(max(fit.df, 1), 1e9), _LEVEL) * np.sqrt(
-        variance.item()
-    ):
-        return fit
-    return fit.noted(
-        "The estimated effect of the hidden truth rests on the shape of y, and the randomized "
-        "answers do not support it: y is probably skewed or has outliers, which the model "
-        "mistakes for a second class. Transform y, for example by its logarithm, or check the "
-        "result with inference.correlation.",
-        IdentificationWarning,
-    )

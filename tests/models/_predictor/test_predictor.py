@@ -11,6 +11,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from skrr import (
+    ApproximationWarning,
     FormulaModel,
     IdentificationWarning,
     LabelWarning,
@@ -265,6 +266,14 @@ def test_a_skewed_outcome_is_not_taken_for_the_truth_in_silence():
     X = pd.DataFrame({"q": NIGERIA.randomize(rng.random(2000) < 0.2, rng)})
     with pytest.warns(IdentificationWarning, match="shape of y"):
         RRPredictorLinear(NIGERIA, answer="q").fit(X, rng.lognormal(size=2000))
+
+
+def test_intervals_warn_where_the_answers_say_little_of_a_rare_truth():
+    rng, design = np.random.default_rng(0), Crosswise(0.25)
+    X = pd.DataFrame({"q": design.randomize(rng.random(400) < 0.1, rng)})
+    model = RRPredictorLinear(design, answer="q").fit(X, rng.normal(size=400))
+    with pytest.warns(ApproximationWarning, match="so rare a class"):
+        model.conf_int()
 
 
 def test_refusals():
