@@ -181,7 +181,9 @@ def _read(
     y = read_target(given, None, label)
     designs, codes = source.read(rows, y, categories, None)
     remedy = f"Set categories={{{name!r}: [no, yes]}}"
-    classes = read_categories(given, y, designs, None, categories, label, remedy=remedy)
+    classes = read_categories(
+        given, y, designs, None, categories, label, ordinal=given.nunique() > 2, remedy=remedy
+    )
     by_row = listed_designs(designs, codes, len(classes))
     is_scored = len(classes) > 2 and classes.dtype.kind in "iuf"
     scores = classes.astype(float) if is_scored else np.arange(len(classes))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skrr import ApproximationWarning, Sampling
+from skrr import ApproximationWarning, LabelWarning, Sampling
 from skrr.datasets import fetch_nigeria
 from skrr.designs import Crosswise, Direct, ForcedCategory, ForcedResponse, Franklin, Warner
 from skrr.inference import correlation
@@ -102,3 +102,12 @@ def test_refusals(options, message):
     data = {"a": [0, 1] * 3, "b": [0, 1, 9] * 2, "city": list("uvwuvw")}
     with pytest.raises(ValueError, match=message):
         correlation(data, **options)
+
+
+@pytest.mark.parametrize("design", [Direct(), ForcedCategory([0.01] * 3)])
+def test_the_order_of_text_classes_is_not_assumed_in_silence(design):
+    data = {"s": np.repeat(["lo", "mid", "hi"], 300), "x": np.repeat([0, 1, 2], 300)}
+    with pytest.warns(LabelWarning, match="order"):
+        correlation(data, {"s": design})
+    found = correlation(data, {"s": design}, categories={"s": ["lo", "mid", "hi"]})
+    assert_allclose(found["estimate"], 1)
