@@ -62,6 +62,10 @@ def nearest(name: str, columns: Sequence[str], where: str = "The formula") -> Va
 
 def named_column(argument: str, value: Data, data: pd.DataFrame | None) -> Data:
     """Return the column that an argument names, or else the argument as it is."""
+    if data is not None and isinstance(value, pd.Series | pd.DataFrame):
+        _check_order(argument, value.index, data.index)
+    if data is not None and isinstance(value, int) and str(value) in data:
+        value = str(value)
     if not isinstance(value, str):
         return value
     if data is None:
@@ -72,6 +76,15 @@ def named_column(argument: str, value: Data, data: pd.DataFrame | None) -> Data:
     if value not in data:
         raise nearest(value, data.columns.tolist(), argument)
     return cells(data, value)
+
+
+def _check_order(argument: str, own: pd.Index, rows: pd.Index) -> None:
+    if len(own) == len(rows) and not own.equals(rows) and own.isin(rows).all():
+        raise ValueError(
+            f"{argument} has the index of data in another order: it starts {listing(own, 3)}, and "
+            f"data {listing(rows, 3)}. Rows are matched by position, so name a column of data "
+            "instead, or pass .to_numpy() if the positions are right."
+        )
 
 
 def census(lacking: Mapping[str, Array]) -> str:

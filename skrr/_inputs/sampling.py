@@ -132,6 +132,11 @@ def row_values(sampling: Sampling, data: pd.DataFrame | None) -> dict[str, Data]
         if name == "replicate_weights" and _is_names(value):
             columns = [named_column(f"Sampling's {name}", column, data) for column in value]
             found[name] = pd.concat(columns, axis=1)
+        elif data is not None and _is_names(value) and len(value) != len(data):
+            raise ValueError(
+                f"Sampling's {name} takes one column; got {listing(value)}. Join them into one. "
+                "Of several stages of clusters, give the first."
+            )
         elif name != "replicate_scale" and (isinstance(value, str) or not np.isscalar(value)):
             found[name] = named_column(f"Sampling's {name}", value, data)
     return found

@@ -124,7 +124,7 @@ class _Pairs:
             rest = replace(
                 self, groups=self.groups[:, is_skewed], correlations=self.correlations[is_skewed]
             )
-            table[is_skewed, 2:] = np.column_stack([*rest._combined(level), rest._pvalues()])
+            table[is_skewed, 2:] = np.column_stack([*rest.combined(level), rest.pvalues()])
         return table
 
     def _scaled(self, shares: Array) -> Array:
@@ -141,7 +141,7 @@ class _Pairs:
         limits = self.shares.limits(self.groups.ravel(), self.k, by_group)
         return self._scaled(limits.clip(0, 1).T.reshape(2, 2, -1))
 
-    def _combined(self, levels: Array | float) -> Array:
+    def combined(self, levels: Array | float) -> Array:
         own, base = self._scaled(self.shares.estimate[self.groups, self.k].clip(0, 1))
         lower, upper = self._limits(levels)
         low = own - base - self._joined(own - lower[0], upper[1] - base)
@@ -151,11 +151,11 @@ class _Pairs:
             np.isnan([low, high]), [lower[0] - upper[1], upper[0] - lower[1]], [low, high]
         )
 
-    def _pvalues(self) -> Array:
+    def pvalues(self) -> Array:
         """Return the levels at which the intervals just reach no difference, down to 1e-9."""
 
         def margin(z: Array) -> Array:
-            low, high = self._combined(1 - 2 * special.ndtr(-z))
+            low, high = self.combined(1 - 2 * special.ndtr(-z))
             return np.nan_to_num(np.maximum(low, -high), nan=-1).clip(-1e3, 1e3)
 
         near, far = np.outer([1e-9, -special.ndtri(5e-10)], np.ones(self.groups.shape[1]))

@@ -135,7 +135,7 @@ class PowerDisplay(Display):
         ax.axhline(0.8, **GUIDE)
         for name, powers in self.table.items():
             ax.plot(powers, label=text(name))
-        ax.set(xlabel="Respondents in each group", ylabel="Power", ylim=(0, 1.02))
+        ax.set(xlabel="Respondents (per group)", ylabel="Power", ylim=(0, 1.02))
         ax.legend(frameon=False)
 
 

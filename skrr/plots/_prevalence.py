@@ -49,7 +49,8 @@ class PrevalenceDisplay(Display):
     def _draw(self, ax: Any) -> None:
         series = self._series()
         label_rows(ax, draw_series(ax, series))
-        ax.set_xlim(left=min(np.nanmin(self.table["lower"]), 0))
+        least = min(np.nanmin(self.table[["estimate", "lower"]]), 0)
+        ax.set_xlim(left=least - 0.015 * (ax.get_xlim()[1] - least))  # room for a marker
         ax.set_xlabel("Prevalence")
         ax.xaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
         ax.grid(axis="x", color="0.9")

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from skrr._checks import listing
+from skrr._results import HypothesisTest
 from skrr._typing import Array
 from skrr._warnings import DesignWarning, warn
 from skrr.prevalence._mix import variances
@@ -50,6 +51,16 @@ def warn_of_contradictions(
         warn(
             f"The answers contradict the design: {'; '.join(found[:_MOST_NAMED])}{more}. That is "
             f"further below zero than chance explains. {REMEDY}",
+            DesignWarning,
+        )
+
+
+def warn_of_misfit(sample: Sample, tests: list[HypothesisTest | None] | None) -> None:
+    """Warn if one design, with more answers than classes, clearly fails its test of fit."""
+    if len(sample.arms.designs) == 1 and tests and tests[0] and tests[0].pvalue < _LEVEL / 100:
+        warn(
+            f"The answers contradict the design: no shares fit them (p = {tests[0].pvalue:.1g}). "
+            f"For several questions, give a column of answers for each. {REMEDY}",
             DesignWarning,
         )
 

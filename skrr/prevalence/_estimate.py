@@ -17,7 +17,7 @@ from skrr.designs import Design
 from skrr.designs._anchor import ALONE
 from skrr.prevalence._agreement import surplus, tests_of_fit
 from skrr.prevalence._bayes import bayes, warn_of_pull
-from skrr.prevalence._contradictions import warn_of_contradictions
+from skrr.prevalence._contradictions import warn_of_contradictions, warn_of_misfit
 from skrr.prevalence._departures import with_departures
 from skrr.prevalence._empirical_bayes import empirical_bayes
 from skrr.prevalence._frequentist import maximum_likelihood, ml_shares, moments
@@ -186,6 +186,7 @@ def _as_instructed(reading: Reading, method: str, prior: Data) -> tuple[Shares, 
     if method == "bayes" and prior is None and len(classes) > 2:
         warn_of_pull(whole.estimate[0], pooled, classes)
     whole = _tested(whole, pooled, reading.sample, method)
+    warn_of_misfit(reading.sample, whole.tests)
     if method == "empirical-bayes":
         parts = empirical_bayes(sample, whole)
         return whole._replace(prior=parts.prior), _tested(parts, sample, reading.sample, method)
@@ -212,9 +213,9 @@ def _without_anchors(sample: Sample) -> Sample:
     if not is_anchor.any():
         return sample
     warn(
-        f"The anchor's {n_rows(is_anchor.sum())} enter goodness_of_fit alone, and do not affect "
-        'the estimate. To correct the prevalence by them, pass departure="random-answer" or '
-        "another departure.",
+        f"The anchor's {n_rows(is_anchor @ sample.frequencies)} enter goodness_of_fit alone, and do "
+        "not affect the estimate. To correct the prevalence by them, pass "
+        'departure="random-answer" or another departure.',
         IdentificationWarning,
     )
     return sample.take(np.flatnonzero(~is_anchor))
@@ -230,8 +231,9 @@ def _check_sample(sample: Sample, names: list[str]) -> None:
     elif sample.is_declared:
         if (lonely := np.flatnonzero(lacks_variance(sample))).size:
             more = f" and {len(lonely) - 1:,} more" * (len(lonely) > 1)
+            is_grouped = sample.structure.is_clustered or sample.structure.scales is not None
             warn(
-                f"There is only one {'cluster' if sample.structure.is_clustered else 'row'} in "
+                f"There is only one {'cluster' if is_grouped else 'row'} in "
                 f"{names[lonely[0]]}{more}, so it has no standard error, and its interval is "
                 "rough. Merge it with another.",
                 ApproximationWarning,

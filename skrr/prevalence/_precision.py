@@ -22,7 +22,7 @@ class Precision(NamedTuple):
     #: The degrees of freedom, likewise.
     df: Array
     effective_df: Array
-    #: The weight of the rows that answered the question, and the variance of totals beyond
+    #: The weight of the people that totals are of, and the variance of totals beyond
     #: ``size**2`` times that of the shares.
     size: Array
     excess: Array
@@ -43,7 +43,7 @@ def assess(
 
     `noise` is the part of the device's variance that the factors 1 - f take away.
     """
-    asked = sample.given_weights * ~sample.arms.is_anchor[sample.codes]
+    asked = sample.given_weights * _is_counted(sample)
     size, simple, structure = sample.total(asked), variances(implied), sample.structure
     if structure is None:
         ones, df = np.ones_like(simple), np.full(sample.count, np.inf)
@@ -92,6 +92,12 @@ def count_units(sample: Sample) -> Array:
 def lacks_variance(sample: Sample) -> Array:
     """Return which subgroups lie within one unit that was drawn at random."""
     assert sample.structure is not None
+    if (multipliers := sample.structure.multipliers) is not None:  # alike in every replicate
+        some = np.empty(sample.count, np.intp)
+        some[sample.groups] = np.arange(len(sample.groups))
+        return (
+            sample.total(np.abs(multipliers - multipliers[some[sample.groups]]).max(axis=1)) < 1e-9
+        )
     return (count_units(sample) == 1) & (sample.total(1 - sample.structure.row_fractions) > 0)
 
 
@@ -106,6 +112,15 @@ def effective_units(sample: Sample) -> Array:
         count = squares * sample.n / np.bincount(owners, sizes**3)
         return np.minimum(count, np.maximum(sample.n, np.bincount(sample.groups)))
     return sample.n**2 / squares
+
+
+def _is_counted(sample: Sample) -> Array:
+    """Return the rows that count in totals: an anchor's too, unless it is those people's second."""
+    is_asked = ~sample.arms.is_anchor[sample.codes]
+    if is_asked.all() or sample.structure is None:
+        return is_asked
+    cells = sample.structure.cells(sample.groups)[0]
+    return is_asked | (np.bincount(cells, is_asked)[cells] == 0)
 
 
 def _spread(sample: Sample, influence: Array) -> tuple[Array, Links]:

@@ -1,5 +1,6 @@
 """The arguments of estimate_prevalence, as values or as columns of a table, made into a sample."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -46,12 +47,9 @@ class Subgroups(NamedTuple):
             return cls(argument, list(as_frame(given).items()))
         items = [] if given is None else [given]
         if isinstance(given, list | tuple) and given:
-            are_names = data is not None and all(isinstance(item, str) for item in given)
-            if (
-                are_names
-                and data is not None
-                and (len(given) != len(data) or set(given) <= set(data))
-            ) or all(np.ndim(item) == 1 for item in given):
+            if all(isinstance(item, tuple) for item in given):  # a label for each row
+                items = [pd.Series(given)]
+            elif _are_columns(given, data):
                 items = list(given)
         names = [i if isinstance(i, str) else "stratum" for i in items]
         if len(items) > 1:
@@ -90,6 +88,15 @@ class Subgroups(NamedTuple):
         return groups, pd.Index(
             levels[0][positions[0]].tolist(), name=names[0], tupleize_cols=False
         ) if levels else None
+
+
+def _are_columns(items: Sequence[Any], data: pd.DataFrame | None) -> bool:
+    """Tell a list of columns, or of their names, from a list of the rows' labels."""
+    if data is not None and all(isinstance(item, str) for item in items):
+        return len(items) != len(data) or set(items) <= set(data)
+    return all(isinstance(item, str) or np.ndim(item) == 1 for item in items) and not all(
+        isinstance(item, str) for item in items
+    )
 
 
 class Reading(NamedTuple):
@@ -135,6 +142,8 @@ def read_survey(
         and set(map(str, answers)) <= set(data)
     ):
         values["answers"] = data[list(answers)]  # a column for each of several questions
+    if not np.iterable(values["answers"]):
+        raise ValueError(f"answers must be a column of answers, or its name; got {answers!r}.")
     by, source = Subgroups.of(*subgroups, data), DesignSource(design, data)
     drawn = {} if sampling is None else row_values(sampling, data)
     rows = None

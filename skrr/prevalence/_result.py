@@ -42,7 +42,8 @@ class PrevalenceResult:
         What makes the subgroups' estimates dependent in a way that contrasts cannot allow for:
         ``"an estimated prior"`` under empirical Bayes, and otherwise empty.
     total : ndarray of shape (K,)
-        The size of each class: its share times the sum of the weights.
+        The size of each class: its share times the sum of the weights. An anchor's rows add to
+        that sum under sampling weights, unless their cluster also answered the question.
     total_standard_errors : ndarray of shape (K,)
         The standard errors of those.
     design_effects : ndarray of shape (K,)

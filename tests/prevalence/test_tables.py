@@ -8,9 +8,18 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from skrr import Sampling, estimate_prevalence
+from skrr import ApproximationWarning, DesignWarning, Sampling, estimate_prevalence
 from skrr.datasets import fetch_student_misconduct
-from skrr.designs import Crosswise, Direct, ForcedCategory, ForcedResponse, Kuk, Warner
+from skrr.designs import (
+    Anchor,
+    Combined,
+    Crosswise,
+    Direct,
+    ForcedCategory,
+    ForcedResponse,
+    Kuk,
+    Warner,
+)
 from skrr.inference import prevalence_contrasts
 from skrr.plots import PrevalenceDisplay
 from skrr.preprocessing import DesignEncoder
@@ -171,3 +180,57 @@ def test_memory_is_linear_in_the_subgroups():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 12 * peaks[0]
+
+
+def test_the_forms_that_columns_come_in():
+    data, design = survey().query("how == 'crosswise'"), ARMS["crosswise"]
+    late = data.index > 900
+    expected = [by_hand(rows, design)[0] for _, rows in data.groupby(["question", late])]
+    for by in (["question", late], list(zip(data["question"], late, strict=True))):
+        result = estimate_prevalence("y", design, data=data, by=by)
+        assert_allclose(result.to_frame()["estimate"], expected)
+    result = estimate_prevalence(0, design, data=data.set_axis(range(3), axis=1), by=2)
+    assert_allclose(result.prevalence, by_hand(data, design)[0])
+    with pytest.raises(ValueError, match="answers must be a column"):
+        estimate_prevalence(7, design, data=data)
+    with pytest.raises(ValueError, match="strata takes one column"):
+        estimate_prevalence("y", design, data=data, sampling=Sampling(strata=["how", "question"]))
+
+
+def test_a_series_in_another_order_is_refused():
+    data = survey().assign(weight=np.arange(1800) % 3 + 1)
+    for given in ({"by": data["question"]}, {"sampling": Sampling(data["weight"])}):
+        with pytest.raises(ValueError, match="index of data in another order"):
+            estimate_prevalence("y", ENCODER, data=data[::-1], **given)
+
+
+def test_totals_count_each_person_once_beside_an_anchor():
+    answers = np.repeat([1, 0, 1, 0], [700, 300, 750, 250])
+    arms = [Crosswise(0.8)] * 1000 + [Anchor(Crosswise(0.2))] * 1000
+    for clusters in (None, np.arange(2000) % 1000):  # a separate arm, and the same people
+        sampling = Sampling(clusters=clusters, population=100_000)
+        result = estimate_prevalence(answers, arms, departure="random-answer", sampling=sampling)
+        assert_allclose(result.total, [10_000, 90_000])
+        assert_allclose(result.total_standard_errors, 100_000 * result.standard_errors)
+
+
+def test_replicates_give_no_standard_error_within_one_cluster():
+    village = np.arange(1800) % 45
+    replicates = (village[:, None] != np.arange(45)) * 45 / 44
+    sampling = Sampling(replicate_weights=replicates, replicate_scale=44 / 45)
+    with pytest.warns(ApproximationWarning, match="only one cluster in the subgroup True"):
+        result = estimate_prevalence(
+            "y", ENCODER, data=survey(), by=village == 0, sampling=sampling
+        )
+    assert result.to_frame()["standard_error"].isna().tolist() == [False, True]
+
+
+def test_a_combined_design_warns_of_answers_that_no_shares_fit():
+    design = Combined([Warner(0.8)] * 2, truths=[(0, 0), (1, 0), (1, 1)])
+    with pytest.warns(DesignWarning, match="no shares fit"):
+        estimate_prevalence(np.repeat([0, 1, 2], [300, 420, 180]), design)
+
+
+def test_a_negative_estimate_is_in_the_picture():
+    result = estimate_prevalence([1] * 28 + [0] * 72, Warner(0.7), method="moments")
+    assert PrevalenceDisplay.from_result(result).ax_.get_xlim()[0] < -0.05
