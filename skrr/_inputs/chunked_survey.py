@@ -54,7 +54,17 @@ def scan_answers(chunks: Chunks, join: Callable[[Data], Data]) -> Answers:
     read_weights([max(highs)], 1)  # refuses weights that are zero throughout
     codes, distinct = pd.factorize(np.concatenate(labels))
     tally = Tally.of(distinct, np.bincount(codes, np.concatenate(counts)))
-    return Answers(tally, orders[0], rows, totals, min(lows) < max(highs), any(fractions))
+    return Answers(
+        tally, _common_order(orders), rows, totals, min(lows) < max(highs), any(fractions)
+    )
+
+
+def _common_order(orders: tuple[list[Any] | None, ...]) -> list[Any] | None:
+    """Return the declared order that holds every chunk's, since a file may lack some classes."""
+    declared = [order for order in orders if order]
+    longest = max(declared, key=len, default=[])
+    agree = all(order == [label for label in longest if label in order] for order in declared)
+    return longest if declared and agree else None
 
 
 def chunk_weights(sample_weight: Data, n: int) -> Array:

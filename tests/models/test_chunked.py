@@ -19,6 +19,7 @@ from sklearn.pipeline import make_pipeline
 from skrr import (
     BoundaryWarning,
     FormulaModel,
+    IdentificationWarning,
     RRLogisticRegression,
     RROrdinalRegression,
     Sampling,
@@ -306,3 +307,21 @@ def test_on_a_cluster_with_a_worker_killed(tmp_path):
         shares = estimate_prevalence("y", encoder, data=frame)
     assert marker.exists()
     assert_allclose(shares.table, estimate_prevalence("y", encoder, data=DATA).table, atol=1e-8)
+
+
+def test_a_partition_may_lack_one_of_the_ordered_categories():
+    order, x = ["lo", "mid", "hi"], np.random.default_rng(0).normal(size=300)
+    labels = np.append(np.tile(["lo", "hi"], 75), np.tile(order, 50))
+    whole = pd.DataFrame({"x": x, "y": pd.Categorical(labels, order, ordered=True)})
+    first = whole[:150].assign(y=whole["y"][:150].cat.remove_unused_categories())
+    parts = dd.from_delayed([dask.delayed(first), dask.delayed(whole[150:])], verify_meta=False)
+    found = RROrdinalRegression().fit(parts[["x"]], parts["y"])
+    assert_allclose(found.params_, RROrdinalRegression().fit(whole[["x"]], whole["y"]).params_)
+
+
+def test_warnings_count_rows_and_not_tallies():
+    arm = np.repeat(["a", "c"], 400)
+    data = dd.from_pandas(pd.DataFrame({"arm": arm, "y": np.arange(800) % 3 == 0}), 2)
+    design = DesignEncoder("arm", designs=ARMS)
+    with pytest.warns(IdentificationWarning, match="400 rows were asked directly"):
+        estimate_prevalence("y", design, data=data, departure="self-protective")
