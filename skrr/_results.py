@@ -172,6 +172,7 @@ class Summary:
         table = self._formatted().to_string()
         width = max(len(name) for name in self.facts) + 2
         facts = [f"{name + ':':<{width}}{value}" for name, value in self.facts.items()]
+        facts = [f.replace("; ", "\n" + " " * width) if len(f) > 120 else f for f in facts]
         notes = [textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in self.notes]
         return "\n".join([self.title, *facts, "", table, *([""] if notes else []), *notes])
 

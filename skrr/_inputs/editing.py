@@ -1,6 +1,7 @@
 """A user's table with some cells changed, in the form and with the types that it came in."""
 
 from collections.abc import Mapping
+from contextvars import ContextVar
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,10 @@ from skrr._inputs.columns import as_table, column, column_names, take_rows
 from skrr._inputs.frames import other_frame, with_columns
 from skrr._numerics.blocks import dense
 from skrr._typing import Array, Data
+
+#: Set while steps transform an edited table. Its rows keep the designs that they were asked under,
+#: so an edit to a column that is both a feature and part of a design need not describe a real one.
+IS_EDITED = ContextVar("is_edited", default=False)
 
 
 class EditableTable:

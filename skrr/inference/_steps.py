@@ -11,7 +11,7 @@ import pandas as pd
 
 from skrr._checks import listing
 from skrr._fitting.protocol import fitted, formula_of
-from skrr._inputs.editing import EditableTable
+from skrr._inputs.editing import IS_EDITED, EditableTable
 from skrr._inputs.pipelines import unwrap
 from skrr._inputs.tables import Table
 from skrr._numerics.blocks import dense
@@ -80,7 +80,9 @@ class Steps:
                 "prediction of its own. Use a fitted step, such as StandardScaler, or a fixed "
                 "number."
             )
-        return replace(table, values=dense(table.values)).take(np.arange(len(rows)))
+        table = replace(table, values=dense(table.values)).take(np.arange(len(rows)))
+        designs = self.table.given_designs
+        return replace(table, given_designs=designs and tuple(own.take(rows) for own in designs))
 
     @cached_property
     def sources(self) -> Array | None:
@@ -134,7 +136,11 @@ class Steps:
             return np.zeros(len(self.spreads), dtype=bool)
 
     def _read(self, X: Data) -> Table:
-        return self.model.read_table(unwrap(self.pipeline, X)[1])
+        token = IS_EDITED.set(True)
+        try:
+            return self.model.read_table(unwrap(self.pipeline, X)[1])
+        finally:
+            IS_EDITED.reset(token)
 
 
 class DependsOnRows(ValueError):

@@ -25,12 +25,13 @@ from skrr._inputs.columns import (
 )
 from skrr._inputs.design_columns import as_columns
 from skrr._inputs.design_names import parse_design
+from skrr._inputs.editing import IS_EDITED
 from skrr._inputs.frames import other_frame, with_columns
 from skrr._inputs.row_designs import design_column_names
 from skrr._inputs.vectors import as_vector, distinct_rows
 from skrr._packaging import import_extra
 from skrr._typing import Array, Column, Data
-from skrr.designs import Design
+from skrr.designs import Design, Direct
 
 
 class DesignEncoder(TransformerMixin, BaseEstimator):
@@ -230,7 +231,12 @@ class DesignEncoder(TransformerMixin, BaseEstimator):
 
     def _encode(self, X: Data) -> Array:
         """Return the design columns."""
-        designs, codes = self._arms(X, self._positions)
+        try:
+            designs, codes = self._arms(X, self._positions)
+        except ValueError:
+            if not IS_EDITED.get():
+                raise
+            designs, codes = [Direct()], np.zeros(X.shape[0], np.intp)
         rows = [as_columns(design, self.n_classes_) for design in designs]
         return np.reshape(rows, (-1, self.n_classes_ + 1))[codes]
 

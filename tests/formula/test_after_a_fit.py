@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import expit
 
 from skrr import (
     ApproximationWarning,
@@ -18,6 +19,7 @@ from skrr import (
     plots,
 )
 from skrr.designs import Crosswise, Direct, ForcedResponse
+from skrr.preprocessing import DesignEncoder
 
 RNG, N = np.random.default_rng(0), 900
 DATA = pd.DataFrame(
@@ -196,3 +198,15 @@ def test_thousands_of_groups_make_a_smooth_band():
     assert len(ax.collections[0].get_paths()[0].vertices) < 500
     assert len(ax.get_yticks()) < 20
     plt.close("all")
+
+
+def test_the_effect_of_a_column_that_also_names_the_design():
+    is_direct = DATA["female"] == 1
+    answers = np.where(is_direct, LATENT > 0, Crosswise(0.2).randomize(LATENT > 0, 0))
+    how, p = np.where(is_direct, "DQ", "Crosswise"), np.where(is_direct, np.nan, 0.2)
+    data = DATA.assign(answer=answers, how=how, p=p).dropna(subset="age")
+    model = FormulaModel("answer ~ how + age", design=DesignEncoder("how", "p")).fit(data)
+    intercept, direct, slope = model.params_
+    crosswise = intercept + slope * data["age"]
+    expected = (expit(crosswise + direct) - expit(crosswise)).mean()
+    assert_allclose(inference.marginal_effects(model, data).loc["how[DQ]", "estimate"], expected)
