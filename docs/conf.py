@@ -36,10 +36,11 @@ _scripts = [path for name in _folders for path in Path(__file__).parents[1].glob
 # The gallery goes from first steps, through real surveys, to simulation studies.
 _order = """
     researcher practitioner
-    hidden_curve quickstart plan_a_survey three_classes two_questions
-    prevalence_table nigeria plagiarism doping minarets mturk truth_as_predictor student_misconduct
-    coal_miners reenlistment smoking student_cheating ordered_answers
-    franklin private_labels warner_logit rare_trait_coverage mixed_recovery brant_size_and_power
+    hidden_curve quickstart prevalence_table plan_a_survey smoking ordered_answers three_classes
+    nigeria plagiarism doping mturk minarets truth_as_predictor two_questions student_misconduct
+    coal_miners
+    warner_logit rare_trait_coverage mixed_recovery student_cheating brant_size_and_power
+    reenlistment franklin private_labels
 """
 sphinx_gallery_conf = {
     "examples_dirs": [f"../{name}" for name in _folders],

@@ -50,8 +50,8 @@ X_train, X_test, y_train, y_test, _, truth_test = train_test_split(
 #
 # :class:`~skrr.RRMultinomialRegression` is a logistic regression that knows the design; with two
 # classes, use :class:`~skrr.RRLogisticRegression`. It is fitted to the noisy labels and predicts
-# the true ones. ``alpha`` is the strength of its penalty, and ``solver="lbfgs"`` saves time where no
-# standard errors are needed.
+# the true ones. ``alpha`` is the strength of its penalty, and ``solver="lbfgs"`` saves time where
+# no standard errors are needed.
 #
 # Do not tune with ``scoring="accuracy"``, which rewards agreement with the noise.
 # :func:`~skrr.metrics.make_rr_scorer` makes scorers that allow for the design. The log-loss is the

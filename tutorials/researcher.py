@@ -71,11 +71,11 @@ prevalence_contrasts(prevalence, reference="DQ").loc["crib notes"].round(3)
 # ----------------
 #
 # :class:`~skrr.FormulaModel` fits a logistic regression of the hidden truth, from a formula as in
-# R. Text and categorical columns become factors, whose first level is the baseline. ``C`` chooses
-# another baseline. Incomplete rows are an error, unless you ask for them to be dropped.
+# R. Text and categorical columns become factors, whose first level is the baseline. Incomplete
+# rows are an error, unless you ask for them to be dropped.
 
 notes = survey[survey["question"] == "crib notes"]
-formula = "answer ~ C(technique, contr.treatment('DQ')) + gender + riskattitude + pressure"
+formula = "answer ~ technique + gender + riskattitude + pressure"
 model = FormulaModel(formula, design=design, missing="drop").fit(notes)
 print(model.summary())
 
