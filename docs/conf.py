@@ -16,6 +16,8 @@ html_theme, html_title, html_show_copyright = "furo", "skrr", False
 myst_heading_anchors, myst_enable_extensions = 2, ["dollarmath"]
 default_role = "literal"
 nitpicky = True
+# The inherited docstrings of `score` refer to scikit-learn's own manual.
+nitpick_ignore_regex = [("py:.*", r"sklearn\..*"), ("std:ref", "(r2|accuracy)_score")]
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 

@@ -1,6 +1,6 @@
 """
-From a survey to a paper's table
-================================
+Contact with armed groups
+=========================
 
 Which civilians have contact with armed groups? Blair (2014) asked this in Nigeria by forced
 response; see :ref:`Blair, Imai and Zhou (2015) <blair2015>`. One formula gives the logistic

@@ -18,6 +18,7 @@ knows the seed can undo the noise. We keep the true labels only to check our wor
 
 import matplotlib.pyplot as plt
 import pandas as pd
+from sklearn.base import clone
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.ensemble import ExtraTreesClassifier
@@ -94,9 +95,10 @@ print(f"Linear {linear.best_score_:.3f}, forest {forest.best_score_:.3f}; higher
 #
 # The metrics of :mod:`skrr.metrics` take the noisy labels, the predictions and the design. They
 # estimate what you would have measured on the true labels. Here we can check that, and compare with
-# a forest that ignores the noise.
+# the same forest when it ignores the noise.
 
-models = {"linear": linear, "forest": forest, "plain forest": trees.fit(X_train, y_train)}
+plain = clone(forest.best_estimator_.estimator).fit(X_train, y_train)
+models = {"linear": linear, "forest": forest, "plain forest": plain}
 scores = {}
 for name, model in models.items():
     predicted = model.predict(X_test)

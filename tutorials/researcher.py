@@ -77,7 +77,7 @@ prevalence_contrasts(prevalence, reference="DQ").loc["crib notes"].round(3)
 notes = survey[survey["question"] == "crib notes"]
 formula = "answer ~ technique + gender + riskattitude + pressure"
 model = FormulaModel(formula, design=design, missing="drop").fit(notes)
-print(model.summary())
+model.summary()
 
 # %%
 # Read this as any logistic regression: the odds ratios are those of really having used crib notes.
@@ -103,7 +103,8 @@ marginal_effects(model, notes).round(3)
 # :class:`~skrr.plots.CurveDisplay` draws the prevalence along one variable, here the willingness to
 # take risks on a scale from 0 to 10.
 
-CurveDisplay.from_estimator(model, notes, "riskattitude")
+curve = CurveDisplay.from_estimator(model, notes, "riskattitude")
+curve.ax_.set(xlabel="Willingness to take risks", ylabel="Share who have used crib notes")
 plt.show()
 
 # %%

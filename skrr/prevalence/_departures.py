@@ -198,9 +198,9 @@ def _check_direct_arm(sample: Sample, departure: str) -> None:
         is_shared &= mix.sizes[mix.groups] > 3
     if departure != "unrelated-question" and is_shared.any():
         warn(
-            f"{n_rows(is_shared[sample.pairs] @ sample.frequencies)} were asked directly, and get the "
-            "same departure rate as the randomized arms. Unless that is meant, estimate the direct "
-            "arm alone, with no departure.",
+            f"{n_rows(is_shared[sample.pairs] @ sample.frequencies)} were asked directly, and get "
+            "the same departure rate as the randomized arms. Unless that is meant, estimate the "
+            "direct arm alone, with no departure.",
             IdentificationWarning,
         )
 

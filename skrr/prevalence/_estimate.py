@@ -213,8 +213,8 @@ def _without_anchors(sample: Sample) -> Sample:
     if not is_anchor.any():
         return sample
     warn(
-        f"The anchor's {n_rows(is_anchor @ sample.frequencies)} enter goodness_of_fit alone, and do "
-        "not affect the estimate. To correct the prevalence by them, pass "
+        f"The anchor's {n_rows(is_anchor @ sample.frequencies)} enter goodness_of_fit alone, and "
+        "do not affect the estimate. To correct the prevalence by them, pass "
         'departure="random-answer" or another departure.',
         IdentificationWarning,
     )
