@@ -18,7 +18,7 @@ from skrr.designs import Combined, SumScore, Warner
 
 def predictor(name, kind, n, design=FORCED, level=-0.7, effect=0.8, errors=stats.norm, **sampling):
     """The truth depends on the feature, and has no interaction with it."""
-    is_linear = kind is RRPredictorLinear
+    is_linear, is_normal = kind is RRPredictorLinear, errors is stats.norm
 
     def generate(random_state):
         X, noise, keywords = sample(random_state, n, 1, **sampling)
@@ -31,7 +31,7 @@ def predictor(name, kind, n, design=FORCED, level=-0.7, effect=0.8, errors=stats
         fit = kind(design, answer=1).fit(X, y, **keywords)
         table, base = fit.conf_int(), 0.5 * X[:, 0] - 0.3
         average = effect if is_linear else np.mean(expit(base + effect) - expit(base))
-        more = {"SD": (limits(table, 3), 1)} if is_linear and errors is stats.norm else {}
+        more = {"SD": (limits(table, 3), 1)} if is_linear and is_normal else {}
         return cells(
             slope=(limits(table, 1), 0.5),
             truth=(limits(table, 2), effect),
