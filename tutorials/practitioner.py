@@ -115,6 +115,9 @@ pd.DataFrame(scores).round(3)
 # but it carries the labels' noise: on these 719 rows its standard error is about 0.035. So private
 # labels need a larger test set than true ones do.
 #
+# This design treats all classes alike, so the plain forest picks the same classes. Its
+# probabilities are those of the noisy labels, though, and its log-loss is worse.
+#
 # :func:`~skrr.metrics.rr_confusion_matrix` estimates which digits are mistaken for which. Its cells
 # are unbiased estimates too, so one that should be near zero can come out negative.
 

@@ -125,8 +125,8 @@ compare_models(models).round(3)
 
 # %%
 # :func:`~skrr.inference.compare_models` returns a DataFrame. The package maketables sets the same
-# models in a journal's style, and ``table.save(type="docx", file_name="table.docx")`` writes them
-# to a Word file. ``type="tex"`` writes LaTeX.
+# models in a journal's style, and ``table.save(type="docx", file_name="./table.docx")`` writes
+# them to a Word file; it needs a folder in the name. ``type="tex"`` writes LaTeX.
 
 table = maketables.ETable(list(models.values()), model_heads=list(models))
 table.make(type="gt")

@@ -78,7 +78,25 @@ def summarize(fit: Fit, title: str, confidence_level: float) -> Summary:
             f"{end:,.0f}" if end < 1000 else "over 1,000" for end in (df.min(), df.max())
         )
         facts["Tests and intervals"] = f"bias-corrected, with t on {' to '.join(ends)} df"
-    return Summary(title, facts, table, fit.notes + fit.cautions + fit.wald_cautions)
+    return Summary(
+        title, facts, table, fit.notes + _widening(fit) + fit.cautions + fit.wald_cautions
+    )
+
+
+def _widening(fit: Fit) -> tuple[str, ...]:
+    """Explain p-values that are far from what the statistics beside them suggest."""
+    if fit.correction is None or fit.design_effects is not None:  # a sample has its own note
+        return ()
+    plain = np.where(fit.standard_errors > 0, fit.standard_errors, np.nan)
+    reference = fit.reference(fit.parameters.report(fit.linear)[1], plain)
+    assert reference is not None
+    if not (is_wide := (ratios := reference[0] / plain) > 1.5).any():
+        return ()
+    return (
+        f"Very few clusters, events or large weights inform {fit.parameters.named(is_wide)}. To be "
+        f"safe, the p-values and intervals use up to {ratios[is_wide].max():.1f} times the "
+        "standard errors shown. Merging rare levels would make them more precise.",
+    )
 
 
 def wald(fit: Fit, R: Data, r: Data) -> HypothesisTest:

@@ -179,7 +179,7 @@ def _parameters_of(name: str, fit: Fit, formula: Formula | None) -> list[str]:
     if formula is None:
         return [name]
     raise ValueError(
-        f"R names {name!r}, which is neither a term nor a parameter. The terms are "
+        f"The hypothesis R names {name!r}, which is neither a term nor a parameter. The terms are "
         f"{listing(formula.terms, 20)}."
     )
 

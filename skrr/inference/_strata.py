@@ -85,8 +85,9 @@ def _references(labels: pd.Index, by: Any, reference: Any) -> Array:
     holding = [by] if by else [name for name in names if reference in labels.unique(name).tolist()]
     if len(holding) != 1:
         raise ValueError(
-            f"reference={reference!r} is a level of {len(holding)} of {listing(names)}. "
-            "Give a level, and name its column in by; or give a whole subgroup as a tuple."
+            f"reference={reference!r} is a level of {len(holding)} of the columns "
+            f"{listing(names)}, and must be a level of one. Name that column in by, or give a "
+            "whole subgroup as a tuple."
         )
     codes, levels = pd.factorize(labels.get_level_values(holding[0]))
     is_base = codes == choose(levels.tolist(), reference)[0]

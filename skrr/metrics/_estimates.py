@@ -312,6 +312,11 @@ def _read(
 ) -> _Answers:
     """Read the answers. Labels `seen` in predictions, or their number, help to tell the classes."""
     y = read_target(join_answers(answers, design, "answers"), n, "answers")
+    if isinstance(design, str) or hasattr(design, "fit_transform"):
+        raise ValueError(
+            f"design={design!r} needs a table, which a metric does not see. Pass the design "
+            "columns themselves, as from encoder.fit_transform(X), or use make_rr_scorer."
+        )
     columns = as_table(design) if getattr(design, "ndim", 1) == 2 or has_names(design) else None
     if columns is None:
         designs, arms = distinct_designs(design, n)

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skrr.plots._display import Display, draw_series, label_rows
+from skrr.plots._display import Display, draw_series, label_rows, text
 from skrr.prevalence import PrevalenceResult
 
 
@@ -51,7 +51,10 @@ class PrevalenceDisplay(Display):
         label_rows(ax, draw_series(ax, series))
         least = min(np.nanmin(self.table[["estimate", "lower"]]), 0)
         ax.set_xlim(left=least - 0.015 * (ax.get_xlim()[1] - least))  # room for a marker
-        ax.set_xlabel("Prevalence")
+        names = [text(name or "") for name in self.table.index.names]
+        ax.set(xlabel="Prevalence", ylabel=", ".join(names[:-1] or names))
+        if len(series) > 1:
+            ax.get_legend().set_title(names[-1])
         ax.xaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
         ax.grid(axis="x", color="0.9")
         ax.set_axisbelow(True)

@@ -210,3 +210,11 @@ def test_the_effect_of_a_column_that_also_names_the_design():
     crosswise = intercept + slope * data["age"]
     expected = (expit(crosswise + direct) - expit(crosswise)).mean()
     assert_allclose(inference.marginal_effects(model, data).loc["how[DQ]", "estimate"], expected)
+
+
+def test_a_summary_explains_intervals_far_wider_than_its_standard_errors():
+    rare = np.arange(N) < 100
+    data = DATA.assign(rare=rare, answer=np.where(rare, np.arange(N) == 0, np.arange(N) % 2))
+    summary = FormulaModel("answer ~ rare", clusters="village").fit(data).summary()
+    assert any("times the standard errors shown" in note for note in summary.notes)
+    assert not FormulaModel("answer ~ female", clusters="village").fit(data).summary().notes

@@ -138,6 +138,8 @@ def test_labels_and_small_samples():
         assert np.isnan(rr_roc_auc_score([0, 0, 0, 1], yes, design))
     with pytest.raises(ValueError, match="must be probabilities"):
         rr_log_loss([0, 1], [-2, 3], design)
+    with pytest.raises(ValueError, match="Pass the design columns themselves"):
+        rr_log_loss([0, 1], [0.2, 0.3], "columns")
 
 
 @pytest.mark.parametrize("routing", [False, True])
