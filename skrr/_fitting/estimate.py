@@ -25,7 +25,7 @@ def estimate(
     at_edge: Array | None = None,
 ) -> Fit:
     """Fit a problem. A model that finds its own maximum or standard errors passes them in."""
-    maximum = maximum or problem.solve()
+    maximum = maximum or problem.solve(survey.n_rows)
     errors = errors or estimate_errors(
         problem, survey, method, maximum.params, problem.determined(maximum)
     )
