@@ -1,6 +1,7 @@
 """The columns that formulaic makes of some terms, and the plain state that makes them again."""
 
 import copy
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ def _factor(values: Any, *args: Any, **options: Any) -> Any:
     return TRANSFORMS["C"](pd.Series(values) if is_array else values, *args, **options)
 
 
-def _log(x: Any, base: float = np.e) -> Any:
+def _log(x: Any, base: float = math.e) -> Any:
     return np.log(x) / np.log(base)
 
 
