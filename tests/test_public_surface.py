@@ -171,6 +171,8 @@ def test_classes_show_their_source_and_pickle_by_their_public_name(name):
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         assert not module.startswith("skrr") or f"{module}.{name}" in PUBLIC
+        if np.__version__.startswith("1."):  # some files were written under numpy 2
+            module = module.replace("numpy._core", "numpy.core")
         return super().find_class(module, name)
 
 

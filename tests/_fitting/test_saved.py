@@ -1,5 +1,6 @@
 """The saved state: its format number, and what the released format upgrades to."""
 
+import io
 import pickle
 
 import numpy as np
@@ -12,7 +13,7 @@ from skrr import inference
 from skrr._fitting.upgrade import FORMAT
 from skrr.preprocessing import DesignEncoder
 from tests.estimators import CASES
-from tests.test_public_surface import PICKLES, STORED
+from tests.test_public_surface import PICKLES, STORED, PublicOnly
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 WITH_PARAMETERS = [
@@ -23,7 +24,7 @@ WITH_PARAMETERS = [
 
 
 def stored(name):
-    return pickle.loads((PICKLES / f"{name}.pickle").read_bytes())
+    return PublicOnly(io.BytesIO((PICKLES / f"{name}.pickle").read_bytes())).load()
 
 
 @pytest.mark.parametrize("name", WITH_PARAMETERS)

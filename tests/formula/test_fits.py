@@ -190,7 +190,7 @@ def test_clones_pickles_and_searches():
         assert search.best_params_["formula"] == "y ~ a + b"
     assert inference.marginal_effects(search, DATA).index.tolist() == ["a", "b"]
     with sklearn.config_context(enable_metadata_routing=True):
-        routed = cross_val_score(model, DATA, error_score="raise")
+        routed = cross_val_score(model, DATA, error_score="raise", params={})
     assert_allclose(routed, cross_val_score(model, DATA, error_score="raise"))
     assert cross_val_predict(model, DATA, DATA["y"], method="predict_proba").shape == (600, 2)
     with pytest.warns(UsageWarning, match="make_rr_scorer"):
