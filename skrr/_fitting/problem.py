@@ -88,9 +88,9 @@ class Problem:
         """Hold one linear parameter at a value."""
         return self.restrict(np.eye(1, len(self.spread), position), np.array([value]))
 
-    def solve(self, n_given: int = 0) -> Maximum:
+    def solve(self, n_unpooled: int = 0) -> Maximum:
         """Find the best finite maximum, or failing that the best runaway."""
-        maximum = maximize(self.objective, self.coordinates, self.starts, self.is_near, n_given)
+        maximum = maximize(self.objective, self.coordinates, self.starts, self.is_near, n_unpooled)
         if not np.isfinite(maximum.value):
             raise ValueError(
                 "The answers are impossible under this model at every starting point. Check the "

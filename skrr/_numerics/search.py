@@ -26,12 +26,12 @@ def maximize(
     coordinates: Coordinates,
     starts: Sequence[Array],
     is_near: bool = False,
-    n_given: int = 0,
+    n_unpooled: int = 0,
 ) -> Maximum:
     """Climb from the first start, and from many more if that ends somewhere doubtful.
 
     A finite maximum is preferred to a runaway, even to a higher one, unless the data reject it
-    in favour of where the first climb led. `n_given` counts the rows before any were pooled.
+    in favour of where the first climb led. `n_unpooled` counts the rows before pooling.
     """
     start = starts[0]
     if not is_near and (rough := _on_subsample(objective, coordinates, start)) is not None:
@@ -39,7 +39,11 @@ def maximize(
             return refined
         start = refined.params
     first = climb(objective, coordinates, start, _LAST_STEP * is_near)
-    if objective.concave or coordinates.n_free == 0 or not is_doubtful(objective, first, n_given):
+    if (
+        objective.concave
+        or coordinates.n_free == 0
+        or not is_doubtful(objective, first, n_unpooled)
+    ):
         return first
     work = objective.n_rows * (coordinates.n_free + 10) ** 2 + coordinates.n_free**3
     ends, steps_left = [first], min(_RESTART_STEPS, _RESTART_WORK / work)
@@ -72,9 +76,9 @@ def _on_subsample(objective: Objective, coordinates: Coordinates, start: Array) 
     return None if is_doubtful(subsample, rough) else rough
 
 
-def is_doubtful(objective: Objective, maximum: Maximum, n_given: int = 0) -> bool:
+def is_doubtful(objective: Objective, maximum: Maximum, n_unpooled: int = 0) -> bool:
     """Tell whether a climb ran away, or ended where another start might do better."""
-    rows = min(objective.total, max(objective.n_rows, n_given))
+    rows = min(objective.total, max(objective.n_rows, n_unpooled))
     return not maximum.converged or bool((maximum.curvatures * rows < _DOUBTFUL_INFORMATION).any())
 
 

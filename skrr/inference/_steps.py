@@ -39,13 +39,11 @@ class Steps:
             )
 
     def _is_used(self, name: str) -> bool:
-        known = self.formula.variables if self.formula else [name]
+        if self.formula is None or name in self.formula.variables:
+            return True
         # Steps before a formula may make its variables from other columns.
-        return (
-            name in known
-            or not set(known) <= set(self.raw.names)
-            or hasattr(self.pipeline, "steps")
-        )
+        has_all = set(self.formula.variables) <= set(self.raw.names)
+        return hasattr(self.pipeline, "steps") or not has_all
 
     @cached_property
     def raw(self) -> EditableTable:
